@@ -1,4 +1,4 @@
-"""The examples of the README and the manual run, and their links lead somewhere."""
+"""The examples of the README and the manual run, today's and the released ones, and links lead somewhere."""
 
 import re
 import shlex
@@ -12,6 +12,7 @@ from ncsim.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "released" / "data" / "manual").glob("*.md"))
 SMALL_BUDGET = ["--max-frames", "1", "--snr", "4"]
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,9 +30,19 @@ def commands(page):
     return [line[1:] for line in words if line[:1] == ["ncsim"]]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
-)
+def with_examples():
+    """Return today's pages and the released ones, less any page whose examples all stand in another too."""
+    examples = {page: [*blocks(page, "python"), *commands(page)] for page in [*PAGES, *RELEASED]}
+    kept = []
+    for page in sorted(examples, key=lambda page: -len(examples[page])):
+        if examples[page] and not any(
+            all(item in examples[other] for item in examples[page]) for other in kept
+        ):
+            kept.append(page)
+    return kept
+
+
+@pytest.mark.parametrize("page", with_examples(), ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
