@@ -7,12 +7,13 @@ import importlib
 import sys
 from typing import Any
 
+from ncsim.moved import MovedModules
 from ncsim.saving import register_with_keras
 
 __version__ = "0.1.0"
 
 _NUMPY_MODULES = {
-    "campaign.quiet": ["import_tensorflow"],
+    "quiet": ["import_tensorflow"],
     "checks": ["InputError"],
     "constellations.constellation": ["Constellation"],
     "constellations.cube_split": ["cube_split"],
@@ -22,16 +23,17 @@ _NUMPY_MODULES = {
     "constellations.pilots": ["pilot_constellation"],
     "constellations.precoding": ["precoded"],
     "correlation": ["local_scattering", "uncorrelated"],
+    "detection": ["detect_file"],
     "files": ["load_blocks", "load_correlation"],
     "threads": ["get_num_threads", "set_num_threads"],
 }
 _KERAS_MODULES = {
-    "layers.channel": ["RayleighBlockFading"],
+    "channels.rayleigh": ["RayleighBlockFading"],
     "layers.interleaver": ["BitInterleaver"],
-    "layers.ldpc": ["LDPCCode"],
+    "codes.ldpc": ["LDPCCode"],
     "layers.mapper": ["Mapper"],
     "layers.source": ["BinarySource"],
-    "layers.turbo": ["TurboCode"],
+    "codes.turbo": ["TurboCode"],
     "demappers.base": ["Demapper"],
     "demappers.ep": ["EPDemapper"],
     "demappers.ep_list": ["EPListDemapper"],
@@ -51,6 +53,7 @@ _SUBMODULES = ("campaign", "metrics")
 
 __all__ = sorted(_HOME)
 
+sys.meta_path.append(MovedModules())
 register_with_keras(name for names in _KERAS_MODULES.values() for name in names)
 
 

@@ -1,7 +1,5 @@
 """Spatial correlation: one Hermitian positive semidefinite ``[N, N]`` matrix for each user."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
@@ -56,7 +54,7 @@ def local_scattering(
     )
 
 
-def as_correlation(value: Any, num_users: int | None = None) -> np.ndarray:
+def as_correlation(value: ArrayLike, num_users: int | None = None) -> np.ndarray:
     """Return ``value`` as complex128 ``[K, N, N]``, or refuse it unless each matrix is a correlation."""
     matrices = checks.complex_array("correlation", value)
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2]:
@@ -100,14 +98,14 @@ def square_roots(correlation: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.conj().swapaxes(1, 2)
 
 
-def _real_vector(name: str, value: Any) -> np.ndarray:
+def _real_vector(name: str, value: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(checks.complex_array(name, value))
     if array.ndim != 1 or array.imag.any():
         raise InputError(f"{name} must be a list of real numbers, got {value!r}")
     return array.real
 
 
-def _gains(value: Any, num_users: int) -> np.ndarray:
+def _gains(value: ArrayLike, num_users: int) -> np.ndarray:
     gains = _real_vector("gains", value)
     if len(gains) not in (1, num_users) or (gains <= 0).any():
         raise InputError(

@@ -10,9 +10,9 @@ from typing import Any
 import ipywidgets as widgets
 
 from ncsim import campaign
-from ncsim.campaign import plots
+from ncsim.campaign.reporting import plots
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
 
 _REDRAW_SECONDS = 1.0
 # The base constellation has four dimensions, as in the paper, so T = K + 3.
@@ -36,7 +36,7 @@ class Explorer(widgets.VBox):
 
     def __init__(
         self,
-        demappers: Sequence[Any] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
+        demappers: Sequence[str | type] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
         **settings: Any,
     ) -> None:
         self._offered, self._settings = list(demappers), settings
@@ -46,7 +46,7 @@ class Explorer(widgets.VBox):
         self._drawn = 0.0
         self.results = campaign.Results([])
 
-        def menu(setting: str, label: str, options: Sequence[Any], default: Any) -> Any:
+        def menu(setting: str, label: str, options: Sequence[Any], default: Any) -> widgets.Dropdown:
             value = self._settings.pop(setting, default)
             options = options if value in options else [*options, value]
             return widgets.Dropdown(
@@ -103,7 +103,7 @@ class Explorer(widgets.VBox):
         return self.results
 
     @property
-    def _inputs(self) -> list[Any]:
+    def _inputs(self) -> list[widgets.Widget]:
         return [*self.controls.values(), *self.choices]
 
     def _chosen(self) -> tuple[campaign.Experiment, campaign.Store]:
@@ -162,7 +162,7 @@ class Explorer(widgets.VBox):
         self.stop_button.disabled = not running
 
 
-def _label(demapper: Any) -> str:
+def _label(demapper: str | type) -> str:
     if isinstance(demapper, type):
         return demapper.__name__
     return catalog.DEMAPPERS[demapper].label if demapper in catalog.DEMAPPERS else demapper

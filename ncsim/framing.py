@@ -1,11 +1,13 @@
 """How packets fill a frame of fading blocks, and the SNR conventions that follow. Loads no TensorFlow."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 from ncsim import checks
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
+
+Values = TypeVar("Values", bound=Any)  # A number, an array or a tensor.
 
 CODES = ("turbo", "ldpc", "none")
 DECODERS = ("sionna", "compiled")
@@ -50,7 +52,7 @@ class Framing:
     def __init__(
         self, constellation: Constellation, code: str = "turbo", k: int = 1008, n: int | None = None
     ) -> None:
-        self._constellation = constellation
+        self.constellation = constellation
         self.coded_bits: int | None = None
         if checks.choice("code", code, CODES) == "none":
             self.num_blocks = UNCODED_BLOCKS
@@ -68,20 +70,20 @@ class Framing:
         self.num_blocks = math.ceil(self.coded_bits / constellation.num_bits)
         self.packet_bits = (int(k),) * constellation.num_users
 
-    def snr_to_no(self, snr_db: Any) -> Any:
+    def snr_to_no(self, snr_db: Values) -> Values:
         """Return the noise variance ``1 / (T * SNR)``."""
-        return 10.0 ** (-snr_db / 10) / self._constellation.coherence_time
+        return 10.0 ** (-snr_db / 10) / self.constellation.coherence_time
 
-    def snr_to_ebno(self, snr_db: Any) -> Any:
+    def snr_to_ebno(self, snr_db: Values) -> Values:
         """Return Eb/N0 in dB: all the energy sent, tail and padding included, for each information bit."""
         return snr_db + self._offset_db()
 
-    def ebno_to_snr(self, ebno_db: Any) -> Any:
+    def ebno_to_snr(self, ebno_db: Values) -> Values:
         """Return the SNR in dB of a user of unit gain."""
         return ebno_db - self._offset_db()
 
     def _offset_db(self) -> float:
         # Points without labels still carry log2(M) bits a block; users of unequal sizes share their mean.
-        sizes = self._constellation.sizes
+        sizes = self.constellation.sizes
         bits = sum(self.packet_bits) or self.num_blocks * sum(map(math.log2, sizes))
-        return 10 * math.log10(self._constellation.coherence_time * self.num_blocks * len(sizes) / bits)
+        return 10 * math.log10(self.constellation.coherence_time * self.num_blocks * len(sizes) / bits)

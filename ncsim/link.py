@@ -1,27 +1,27 @@
 """The end-to-end link."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from ncsim import checks
+from ncsim.channels.rayleigh import RayleighBlockFading
 from ncsim.checks import InputError
+from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper, Detection
 from ncsim.framing import MAX_PASSES, MAX_SNR_DB, MIN_SNR_DB, Framing
-from ncsim.layers.base import graph_function, in_xla, require, serializable
-from ncsim.layers.channel import RayleighBlockFading
-from ncsim.layers.code import Code
+from ncsim.layers.base import TensorLike, graph_function, in_xla, require, serializable
 from ncsim.layers.interleaver import BitInterleaver
 from ncsim.layers.mapper import Mapper
 from ncsim.layers.random import RandomLayer, frame_seeds
 from ncsim.layers.source import BinarySource, uniform_integers
+from ncsim.passes import decode_in_passes
 from ncsim.summary import chain_table
 
-# A frame leaves the loop of passes once the decoder expects fewer bit errors than this in it.
-_CONVERGED_ERRORS = 1e-3
+_PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
 
 
 class Frames(NamedTuple):
@@ -116,7 +116,13 @@ class Link(RandomLayer, keras.Model):
 
     @tf.autograph.experimental.do_not_convert
     def simulate(
-        self, batch_size: Any, snr_db: Any, *, first_frame: Any = 0, stream: Any = 0, posteriors: bool = False
+        self,
+        batch_size: TensorLike,
+        snr_db: TensorLike,
+        *,
+        first_frame: TensorLike = 0,
+        stream: TensorLike = 0,
+        posteriors: bool = False,
     ) -> Frames:
         """Simulate the frames numbered from ``first_frame`` on, and return their signals and decisions.
 
@@ -135,7 +141,7 @@ class Link(RandomLayer, keras.Model):
             y, no, indices, llr=labelled and self.demapper.soft_output, log_posterior=posteriors
         )
         if self.code is not None:
-            b_hat = tf.cast(self._decode(y, no, indices, found.llr) > 0, self.rdtype)
+            b_hat = tf.cast(self._decode(self.code, y, no, indices, found.llr) > 0, self.rdtype)
         else:
             b_hat = (
                 tf.cast(self._as_packets(self.demapper.bit_decisions(found)), self.rdtype) if labelled else b
@@ -157,23 +163,24 @@ class Link(RandomLayer, keras.Model):
             precision=self.precision,
         )
 
-    def snr_to_ebno(self, snr_db: Any) -> Any:
+    def snr_to_ebno(self, snr_db: TensorLike) -> TensorLike:
         """Convert an SNR to Eb/N0, both in dB."""
         return self.framing.snr_to_ebno(snr_db if tf.is_tensor(snr_db) else np.asarray(snr_db, float))
 
-    def ebno_to_snr(self, ebno_db: Any) -> Any:
+    def ebno_to_snr(self, ebno_db: TensorLike) -> TensorLike:
         """Convert Eb/N0 to an SNR, both in dB."""
         return self.framing.ebno_to_snr(ebno_db if tf.is_tensor(ebno_db) else np.asarray(ebno_db, float))
 
     def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:
         """Print the stages in the order that a frame passes them, with their output shapes."""
-        (print_fn or print)(chain_table(self))
+        parts = {name: getattr(self, name) for name in _PARTS}
+        (print_fn or print)(chain_table(self.name, self.framing, self.demapper.correlation.shape[1], parts))
 
     def arguments(self) -> dict[str, Any]:
         parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
         return super().arguments() | parts | {"num_passes": self.num_passes}
 
-    def _checked(self, batch_size: Any, snr_db: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def _checked(self, batch_size: TensorLike, snr_db: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         batch_size = self.convert(batch_size)
         snr_db = tf.cast(snr_db if tf.is_tensor(snr_db) else np.asarray(snr_db, float), tf.float64)
         if not batch_size.dtype.is_integer or batch_size.shape.rank or snr_db.shape.rank:
@@ -225,27 +232,22 @@ class Link(RandomLayer, keras.Model):
             y, no, indices=indices if self.demapper.needs_indices else None, **request
         )
 
-    def _decode(self, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, llr: tf.Tensor) -> tf.Tensor:
+    def _decode(
+        self, code: Code, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, llr: tf.Tensor
+    ) -> tf.Tensor:
         """Return the information bits' LLRs ``[F, K, k]``, from the demapper's first ``llr``."""
-        code: Any = self.code
-        interleaver: Any = self.interleaver
-        if self.num_passes == 1:
-            return code.decode(interleaver.inverse(self._as_packets(llr)))
+        interleaver = cast(BitInterleaver, self.interleaver)
 
-        decoded, extrinsic = code.decode_soft(interleaver.inverse(self._as_packets(llr)))
-        latest, active = decoded, tf.range(tf.shape(y)[0])
-        for _ in range(1, self.num_passes):
-            doubtful = tf.reduce_sum(tf.sigmoid(-tf.abs(latest)), [1, 2]) > _CONVERGED_ERRORS
-            active = tf.boolean_mask(active, doubtful)
-            if tf.executing_eagerly() and not len(active):
-                break
-            prior = self.demapper.convert(self._as_blocks(interleaver(tf.boolean_mask(extrinsic, doubtful))))
+        def detect_again(frames: tf.Tensor, extrinsic: tf.Tensor) -> tf.Tensor:
+            prior = self.demapper.convert(self._as_blocks(interleaver(extrinsic)))
             found = self._detect(
-                tf.gather(y, active), no, tf.gather(indices, active), prior_llr=prior, llr=True
+                tf.gather(y, frames), no, tf.gather(indices, frames), prior_llr=prior, llr=True
             )
-            latest, extrinsic = code.decode_soft(interleaver.inverse(self._as_packets(found.llr - prior)))
-            decoded = tf.tensor_scatter_nd_update(decoded, active[:, None], latest)
-        return decoded
+            return interleaver.inverse(self._as_packets(found.llr - prior))
+
+        return decode_in_passes(
+            code, interleaver.inverse(self._as_packets(llr)), detect_again, self.num_passes
+        )
 
     def _as_blocks(self, packets: tf.Tensor) -> tf.Tensor:
         """``[F, K, blocks B]`` to ``[F, blocks, K, B]``."""
@@ -265,7 +267,9 @@ class Link(RandomLayer, keras.Model):
         return tf.gather(tf.reshape(packets, [tf.shape(packets)[0], 1, -1]), real, axis=2)
 
 
-def _check_parts(mapper: Any, channel: Any, demapper: Any, code: Any, num_passes: Any) -> None:
+def _check_parts(
+    mapper: Mapper, channel: keras.layers.Layer, demapper: Demapper, code: Code | None, num_passes: int
+) -> None:
     for name, part, kind in (
         ("mapper", mapper, Mapper),
         ("channel", channel, keras.layers.Layer),

@@ -30,7 +30,7 @@ def main() -> None:
     from threadpoolctl import threadpool_info
 
     import ncsim
-    from ncsim.campaign.quiet import import_tensorflow
+    from ncsim.quiet import import_tensorflow
 
     import_tensorflow()
     blas: dict[str, str] = next((pool for pool in threadpool_info() if pool["user_api"] == "blas"), {})

@@ -20,8 +20,8 @@ from matplotlib.figure import Figure
 
 from ncsim import InputError, campaign
 from ncsim.campaign import paper
-from ncsim.campaign.results import write_csv
-from ncsim.campaign.simulator import build_link
+from ncsim.campaign.reporting.results import write_csv
+from ncsim.campaign.running.simulator import build_link
 
 # Each figure's metric and experiments. It has a panel for each experiment, kind of fading and number of antennas.
 FIGURES = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from tests import paper
 
 

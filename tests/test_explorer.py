@@ -5,7 +5,7 @@ import functools
 import pytest
 
 from ncsim import campaign
-from ncsim.campaign.simulator import simulate_unit
+from ncsim.campaign.running.simulator import simulate_unit
 from ncsim.explorer import Explorer
 
 

@@ -7,13 +7,13 @@ import importlib
 from typing import Any
 
 _HOME = {
-    "Experiment": "experiment",
-    "Progress": "runner",
-    "Results": "results",
-    "Store": "store",
-    "load_experiment": "experiment_file",
-    "load_results": "results",
-    "run": "runner",
+    "Experiment": "describing.experiment",
+    "Progress": "running.runner",
+    "Results": "reporting.results",
+    "Store": "reporting.store",
+    "load_experiment": "describing.experiment_file",
+    "load_results": "reporting.results",
+    "run": "running.runner",
 }
 
 __all__ = list(_HOME)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import pandas as pd
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
-from ncsim.campaign.curves import CurveInfo
-from ncsim.campaign.table import curve_labels, shared_settings
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting.table import curve_labels, shared_settings
+from ncsim.campaign.running.runner import Progress
 
 
 def _console() -> Console:
@@ -20,7 +21,7 @@ def _console() -> Console:
     return console
 
 
-def print_table(frame: Any, title: str | None = None) -> None:
+def print_table(frame: pd.DataFrame, title: str | None = None) -> None:
     """Print a DataFrame of text, whose first column names the curve."""
     table = Table(
         title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
@@ -37,7 +38,7 @@ def print_table(frame: Any, title: str | None = None) -> None:
     console.print(table)
 
 
-def print_gains(level: str, crossings: Any, gains: Any) -> None:
+def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame) -> None:
     """Print where the curves cross an error rate, and the gains between them."""
     axis = crossings.columns[1]
     name = "SNR dB" if axis == "snr_db" else "Eb/N0 dB"
@@ -46,7 +47,7 @@ def print_gains(level: str, crossings: Any, gains: Any) -> None:
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
 
 
-def _in_decibels(frame: Any, column: str, name: str) -> Any:
+def _in_decibels(frame: pd.DataFrame, column: str, name: str) -> pd.DataFrame:
     text = frame.rename(columns={"label": "curve", column: name, "low": "95% interval"}).drop(columns="high")
     text[name] = ["" if math.isnan(value) else f"{value:.2f}" for value in frame[column]]
     ends = zip(frame["low"], frame["high"], strict=True)
@@ -77,11 +78,11 @@ class LiveProgress:
         self._bars.start()
         return self
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         if not self._bars.disable:
             self._bars.stop()
 
-    def __call__(self, event: Any) -> None:
+    def __call__(self, event: Progress) -> None:
         info, budget, tally = event.curve.info, event.curve.budget, event.tally
         errors, bits = tally["packet_errors"].total, sum(info.packet_bits) * tally.frames
         status = f"SNR {event.snr_db:g} dB, {tally.frames} frames, {errors:.0f} packet errors"

@@ -26,8 +26,8 @@ def report(
     ] = None,
 ) -> None:
     """Give tables, plots and gains in dB from stored runs."""
-    from ncsim.campaign.results import write_csv
-    from ncsim.campaign.store import MANIFEST
+    from ncsim.campaign.reporting.results import write_csv
+    from ncsim.campaign.reporting.store import MANIFEST
 
     results = campaign.load_results(*folders)
     levels = {name: x for name, x in (("ber", at_ber), ("ser", at_ser), ("bler", at_bler)) if x is not None}

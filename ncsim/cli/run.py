@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from ncsim import campaign
-from ncsim.campaign.compatibility import default_folder
-from ncsim.campaign.experiment import Experiment
+from ncsim.campaign.describing.experiment import Experiment
+from ncsim.campaign.reporting.compatibility import default_folder
 from ncsim.cli import display
 
 _REPEATABLE = ("demapper", "sweep")

@@ -113,18 +113,18 @@ class Constellation:
         """
         from ncsim.constellations.storage import save_constellation
 
-        save_constellation(self, path)
+        save_constellation(self._points, self._sizes, path)
 
     def plot(self) -> "Figure":
         """Return a figure of each user's energy in each channel use, and of the distances between points."""
         from ncsim.constellations.display import plot
 
-        return plot(self)
+        return plot(self.users)
 
     def _repr_html_(self) -> str:
         from ncsim.constellations.display import html
 
-        return html(self)
+        return html(self.users, repr(self))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Constellation):
@@ -142,7 +142,7 @@ class Constellation:
         return f"Constellation(K={self.num_users}, M={size}, T={self.coherence_time})"
 
 
-def as_constellation(value: Any) -> Constellation:
+def as_constellation(value: Constellation | ArrayLike) -> Constellation:
     """Return ``value`` if it is a constellation, else the constellation with those points."""
     return value if isinstance(value, Constellation) else Constellation(value)
 

@@ -1,43 +1,28 @@
 """Distances between the lines that points span."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncsim import checks
-from ncsim.constellations.constellation import as_constellation
+from ncsim.constellations.constellation import Constellation, as_constellation
+from ncsim.constellations.geometry import chordal, directions, nearest_overlaps
 
-_ROWS_AT_ONCE = 256
-
-
-def directions(points: np.ndarray) -> np.ndarray:
-    """Return the rows scaled to unit norm; a zero row stays zero."""
-    norms = np.linalg.norm(points, axis=-1, keepdims=True)
-    return points / np.where(norms > 0, norms, 1)
-
-
-def nearest_overlaps(points: np.ndarray) -> np.ndarray:
-    """Return, for each of ``[M, T]`` points, the largest ``|cos|`` of its angle to another."""
-    lines = directions(points)
-    largest = np.empty(len(lines))
-    for start in range(0, len(lines), _ROWS_AT_ONCE):
-        overlaps = np.abs(lines[start : start + _ROWS_AT_ONCE] @ lines.conj().T)
-        np.fill_diagonal(overlaps[:, start:], 0)
-        largest[start : start + _ROWS_AT_ONCE] = overlaps.max(axis=1)
-    return np.minimum(largest, 1)
+__all__ = [
+    "chordal",
+    "coherence",
+    "coherence_bound",
+    "directions",
+    "min_chordal_distance",
+    "nearest_overlaps",
+]
 
 
-def chordal(overlap: Any) -> Any:
-    """Return the chordal distance ``sqrt(1 - overlap**2)``."""
-    return np.sqrt(np.maximum(1 - np.square(overlap), 0))
-
-
-def coherence(constellation: Any) -> float:
+def coherence(constellation: Constellation | ArrayLike) -> float:
     """Return the largest ``|a^H b| / (|a| |b|)`` over pairs of points of one user; the worst user's."""
     return float(max(nearest_overlaps(user).max() for user in as_constellation(constellation).users))
 
 
-def min_chordal_distance(constellation: Any) -> float:
+def min_chordal_distance(constellation: Constellation | ArrayLike) -> float:
     """Return ``sqrt(1 - coherence**2)``, the smallest distance between two points of one user."""
     return float(chordal(coherence(constellation)))
 

@@ -32,7 +32,7 @@ def load_constellation(
         if VERSION_KEY in file.variables and str(variable or "points").lower() == "points":
             if axes is not None and str(axes).upper() not in ("KMT", "MT"):
                 raise InputError(f"ncsim saved it with the axes KMT: leave out {ROLE.option('axes', axes)}")
-            return read_saved(file)
+            return Constellation(read_saved(file))
         array = file.array(variable, ROLE)
         if file.format == "text" and array.shape[1] == 1:
             points = _from_column(array[:, 0], as_path(path).name)

@@ -60,7 +60,7 @@ def optimized(
     if checks.flag("cache", cache):
         for folder in (_SHIPPED, cache_root() / "constellations"):
             with contextlib.suppress(InputError), opened(folder / name) as file:
-                stored = read_saved(file)
+                stored = Constellation(read_saved(file))
                 if stored.points.shape == (1, size, dim):
                     return stored
     # One thread is fastest on matrices this small, and keeps the result the same on any number of cores.

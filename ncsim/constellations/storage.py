@@ -3,7 +3,6 @@
 import numpy as np
 
 from ncsim.checks import InputError
-from ncsim.constellations.constellation import Constellation
 from ncsim.files.arrays import ArrayFile
 from ncsim.files.disk import PathLike, as_path
 from ncsim.files.variables import Role
@@ -14,10 +13,9 @@ VERSION_KEY = "ncsim_constellation"
 ROLE = Role("constellation-", ("points", "constellation"))
 
 
-def save_constellation(constellation: Constellation, path: PathLike) -> None:
+def save_constellation(points: np.ndarray, sizes: tuple[int, ...], path: PathLike) -> None:
     """Write the versioned format as .npz or .mat, or the bare points as .npy or .csv."""
     suffix = check_destination(path).suffix.lower()
-    points, sizes = constellation.points, constellation.sizes
     if suffix in (".npz", ".mat"):
         write_arrays(
             path, {"points": points, "sizes": np.array(sizes), VERSION_KEY: np.array(FORMAT_VERSION)}
@@ -32,8 +30,8 @@ def save_constellation(constellation: Constellation, path: PathLike) -> None:
         )
 
 
-def read_saved(file: ArrayFile) -> Constellation:
-    """Return the constellation in a file that has ``VERSION_KEY``."""
+def read_saved(file: ArrayFile) -> list[np.ndarray]:
+    """Return each user's points, from a file that has ``VERSION_KEY``."""
     version = file.array(VERSION_KEY, ROLE).real.ravel()
     if version[0] > FORMAT_VERSION:
         raise InputError(
@@ -49,4 +47,4 @@ def read_saved(file: ArrayFile) -> Constellation:
         or any(user[int(size) :].any() for user, size in zip(points, sizes, strict=True))
     ):
         raise InputError("its version, sizes and points do not agree: save the constellation again")
-    return Constellation([user[: int(size)] for user, size in zip(points, sizes, strict=True)])
+    return [user[: int(size)] for user, size in zip(points, sizes, strict=True)]

@@ -7,10 +7,12 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim import checks
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
-from ncsim.demappers import catalog, posteriors
+from ncsim.demappers import posteriors
 from ncsim.kernels.model import uniform_log_prior
 from ncsim.layers.base import (
+    TensorLike,
     broadcast_blocks,
     noise_variances,
     require,
@@ -19,7 +21,7 @@ from ncsim.layers.base import (
     unflatten,
 )
 from ncsim.layers.mapper import require_indices
-from ncsim.layers.trainable import ConstellationLayer
+from ncsim.layers.trainable import ConstellationLayer, Points
 
 # The size of the largest tensor of one chunk of blocks; a few of them are alive at once.
 CHUNK_BYTES = 2**25
@@ -84,7 +86,7 @@ class Demapper(ConstellationLayer):
 
     def __init__(
         self,
-        constellation: Any,
+        constellation: Points,
         correlation: ArrayLike,
         *,
         output: str = "bit",
@@ -139,12 +141,12 @@ class Demapper(ConstellationLayer):
 
     def detect(
         self,
-        y: Any,
-        no: Any,
+        y: TensorLike,
+        no: TensorLike,
         *,
-        prior_llr: Any = None,
-        log_prior: Any = None,
-        indices: Any = None,
+        prior_llr: TensorLike | None = None,
+        log_prior: TensorLike | None = None,
+        indices: TensorLike | None = None,
         llr: bool = False,
         log_posterior: bool = False,
     ) -> Detection:
@@ -204,7 +206,9 @@ class Demapper(ConstellationLayer):
         given = {name: part for name, part in blocks._asdict().items() if part is not None}
         return Detection(**posteriors.in_chunks(detect_chunk, given, self.max_blocks))
 
-    def _log_prior(self, y: tf.Tensor, prior_llr: Any, log_prior: Any) -> tf.Tensor | None:
+    def _log_prior(
+        self, y: tf.Tensor, prior_llr: TensorLike | None, log_prior: TensorLike | None
+    ) -> tf.Tensor | None:
         if prior_llr is None and log_prior is None:
             return None
         if prior_llr is not None and log_prior is not None:
@@ -225,7 +229,7 @@ class Demapper(ConstellationLayer):
             prior = posteriors.normalise(prior, self.constellation)
         return broadcast_blocks("prior", prior, y, [num_users, num_points])
 
-    def _indices(self, y: tf.Tensor, indices: Any) -> tf.Tensor | None:
+    def _indices(self, y: tf.Tensor, indices: TensorLike | None) -> tf.Tensor | None:
         if self.needs_indices != (indices is not None):
             verb = "needs" if self.needs_indices else "does not take"
             raise InputError(f"{type(self).__name__} {verb} indices=[..., K], the points that were sent")

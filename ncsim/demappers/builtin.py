@@ -8,11 +8,14 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
 from ncsim.demappers.base import CHUNK_BYTES, Blocks, Demapper, Detection
 from ncsim.kernels.model import LOG_ZERO, NOISE_FLOOR, SignalModel, signal_model
 from ncsim.layers.base import graph_function, in_xla
+from ncsim.layers.trainable import Points
+
+Kernel = Callable[..., tuple[np.ndarray, ...]]
 
 
 class BuiltinDemapper(Demapper):
@@ -29,7 +32,7 @@ class BuiltinDemapper(Demapper):
     splits_antennas: ClassVar[bool] = True
 
     def __init__(
-        self, constellation: Any, correlation: ArrayLike, *, backend: str = "auto", **kwargs: Any
+        self, constellation: Points, correlation: ArrayLike, *, backend: str = "auto", **kwargs: Any
     ) -> None:
         entry = catalog.entry(self.catalog_name)
         given = {key: kwargs.pop(key) for key in entry.options if key in kwargs}
@@ -89,7 +92,7 @@ class BuiltinDemapper(Demapper):
         """As ``log_posterior``, in double precision and in the scale of ``model``; ``y`` is ``[blocks, T n, r]``."""
         raise InputError(f"{type(self).__name__} has no TensorFlow form")
 
-    def _kernel(self) -> Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _kernel(self) -> Kernel:
         """Return ``kernel(y, no, log_prior, indices, llr, log_posterior)``, on NumPy arrays.
 
         Its first four arguments are those of ``Blocks``, and the last two say which outputs are wanted.
@@ -98,7 +101,7 @@ class BuiltinDemapper(Demapper):
         raise NotImplementedError
 
     @cached_property
-    def _cached_kernel(self) -> Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _cached_kernel(self) -> Kernel:
         return self._kernel()
 
     @cached_property

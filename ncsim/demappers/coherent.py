@@ -5,11 +5,12 @@ from typing import Any
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
 from ncsim.constellations.pilots import pilot_qam_orders
-from ncsim.demappers import catalog
 from ncsim.demappers.builtin import BuiltinDemapper
-from ncsim.layers.trainable import TrainableConstellation
+from ncsim.layers.base import TensorLike
+from ncsim.layers.trainable import Points, TrainableConstellation
 
 
 class CoherentDemapper(BuiltinDemapper):
@@ -21,7 +22,7 @@ class CoherentDemapper(BuiltinDemapper):
 
     splits_antennas = False
 
-    def __init__(self, constellation: Any, correlation: ArrayLike, **kwargs: Any) -> None:
+    def __init__(self, constellation: Points, correlation: ArrayLike, **kwargs: Any) -> None:
         if isinstance(constellation, TrainableConstellation):
             raise InputError(
                 f"{type(self).__name__} needs fixed pilots and QAM, not a trainable constellation: "
@@ -30,7 +31,9 @@ class CoherentDemapper(BuiltinDemapper):
         super().__init__(constellation, correlation, **kwargs)
         self.qam_orders = pilot_qam_orders(self.constellation)
 
-    def _log_prior(self, y: tf.Tensor, prior_llr: Any, log_prior: Any) -> tf.Tensor | None:
+    def _log_prior(
+        self, y: tf.Tensor, prior_llr: TensorLike | None, log_prior: TensorLike | None
+    ) -> tf.Tensor | None:
         entry = catalog.entry(self.catalog_name)
         if not entry.takes_prior and not (prior_llr is None and log_prior is None):
             raise InputError(

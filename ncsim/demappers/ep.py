@@ -1,11 +1,10 @@
 """Expectation propagation."""
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
+from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message, MessagePassingDemapper
 from ncsim.layers.base import serializable
@@ -45,7 +44,7 @@ class EPDemapper(MessagePassingDemapper):
             user.embedding @ solved[..., :1], user.embedding @ covariance @ user.embedding.conj().T
         )
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import ep
 
         return ep.detector(self.model, self._fixed_damping, self.options.get("num_exact_iter", self.num_iter))

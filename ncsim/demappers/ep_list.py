@@ -1,12 +1,10 @@
 """EP without its stuck errors."""
 
-from typing import Any
-
 import numpy as np
 
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
-from ncsim.demappers.builtin import BuiltinDemapper
+from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.kernels.model import signal_model
 from ncsim.layers.base import serializable
 
@@ -29,7 +27,7 @@ class EPListDemapper(BuiltinDemapper):
 
     catalog_name = "ep-list"
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels.ep_list import EPList
 
         try:

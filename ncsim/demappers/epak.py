@@ -13,6 +13,7 @@ from ncsim.demappers.ep import EPDemapper
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
 from ncsim.layers.base import serializable
+from ncsim.layers.trainable import Points
 
 
 @serializable
@@ -29,7 +30,7 @@ class EPAKDemapper(EPDemapper):
     catalog_name = "epak"
 
     def __init__(
-        self, constellation: Any, correlation: ArrayLike, *, num_exact_iter: int = 2, **kwargs: Any
+        self, constellation: Points, correlation: ArrayLike, *, num_exact_iter: int = 2, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, num_exact_iter=num_exact_iter, **kwargs)
         self.num_exact_iter: int = self.options["num_exact_iter"]

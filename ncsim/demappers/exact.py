@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from ncsim.checks import InputError
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper
+from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.kernels.model import LOG_ZERO
-from ncsim.layers.base import serializable
+from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.mapper import require_indices
+from ncsim.layers.trainable import Points
 
 # The TensorFlow form weighs this many choices of the first K - 1 users at a time.
 _BRANCHES = 16
@@ -30,7 +31,7 @@ class ExactDemapper(BuiltinDemapper):
     catalog_name = "exact"
 
     def __init__(
-        self, constellation: Any, correlation: ArrayLike, *, joint: bool = False, **kwargs: Any
+        self, constellation: Points, correlation: ArrayLike, *, joint: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, joint=joint, **kwargs)
         self.joint: bool = self.options["joint"]
@@ -39,7 +40,7 @@ class ExactDemapper(BuiltinDemapper):
     def max_blocks(self) -> int:
         return max(1, min(super().max_blocks // _BRANCHES, 2**22 // math.prod(self.constellation.sizes[:-1])))
 
-    def joint_log_posterior(self, y: Any, no: Any, indices: Any) -> tf.Tensor:
+    def joint_log_posterior(self, y: TensorLike, no: TensorLike, indices: TensorLike) -> tf.Tensor:
         """Return ``[...]``, the log probability given ``y`` of all the points ``indices [..., K]`` together."""
         if self.joint:
             raise InputError("joint_log_posterior needs posteriors: build the demapper with joint=False")
@@ -50,7 +51,7 @@ class ExactDemapper(BuiltinDemapper):
         for k in range(self.constellation.num_users):  # The chain rule: user k given the earlier ones.
             free = np.arange(self.constellation.num_users)[:, None] >= k
             prior = tf.where(sent | free, 0.0, -np.inf)
-            found: Any = self.detect(y, no, log_prior=prior, log_posterior=True).log_posterior
+            found: tf.Tensor = self.detect(y, no, log_prior=prior, log_posterior=True).log_posterior
             total += tf.reduce_sum(tf.where(sent[..., k, :], found[..., k, :], 0), -1)
         return total
 
@@ -101,7 +102,7 @@ class ExactDemapper(BuiltinDemapper):
             )
         return tf.stack([*marginals, marginal], axis=1)
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import exact
 
         return exact.detector(self.model, self.joint)

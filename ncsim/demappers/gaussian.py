@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ncsim.kernels.model import SignalModel
+from ncsim.layers.base import TensorLike
 
 
 class User(NamedTuple):
@@ -51,7 +52,7 @@ def users(model: SignalModel, points: tf.Tensor) -> list[User]:
     ]
 
 
-def as_complex(tensor: Any) -> tf.Tensor:
+def as_complex(tensor: TensorLike) -> tf.Tensor:
     """Return a real tensor as complex128."""
     real = tf.cast(tensor, tf.float64)
     return tf.complex(real, tf.zeros_like(real))  # The gradient of a cast would log a warning.
@@ -124,7 +125,7 @@ def log_density(factor: tf.Tensor, whitened: tf.Tensor, sign: int) -> tf.Tensor:
     return sign * energy - whitened.shape[-1] * log_det
 
 
-def finite_or(fallback: Any, matrices: tf.Tensor) -> tf.Tensor:
+def finite_or(fallback: TensorLike, matrices: tf.Tensor) -> tf.Tensor:
     """Replace each matrix that holds NaN or infinity, on which ``eigh`` or ``solve`` would abort the batch."""
     finite = tf.reduce_all(tf.math.is_finite(tf.abs(matrices)), [-2, -1], keepdims=True)
     return tf.where(finite, matrices, tf.cast(fallback, matrices.dtype))

@@ -1,11 +1,9 @@
 """The genie-aided bound."""
 
-from typing import Any
-
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper
+from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.layers.base import serializable
 
 
@@ -21,7 +19,7 @@ class GenieDemapper(BuiltinDemapper):
     needs_indices = True
 
     def _tensorflow_form(
-        self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, indices: Any = None
+        self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, indices: tf.Tensor = None
     ) -> tf.Tensor:
         users = gaussian.users(self.model, self.points_in_double())
         sent = [gaussian.known_covariance(user, indices[:, k]) for k, user in enumerate(users)]
@@ -32,7 +30,7 @@ class GenieDemapper(BuiltinDemapper):
             scores.append(gaussian.fit(user, p, q).log_likelihood)
         return log_prior + tf.stack(scores, axis=1)
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import genie
 
         return genie.detector(self.model)

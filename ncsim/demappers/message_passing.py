@@ -10,6 +10,7 @@ from ncsim import checks
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.demappers.gaussian import User
+from ncsim.layers.trainable import Points
 
 
 class Message(NamedTuple):
@@ -35,7 +36,7 @@ class MessagePassingDemapper(BuiltinDemapper):
 
     def __init__(
         self,
-        constellation: Any,
+        constellation: Points,
         correlation: ArrayLike,
         *,
         num_iter: int = 6,

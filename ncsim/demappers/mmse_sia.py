@@ -1,10 +1,9 @@
 """MMSE estimation with successive interference approximation."""
 
-from typing import Any
-
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
+from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message, MessagePassingDemapper
 from ncsim.layers.base import serializable
@@ -30,7 +29,7 @@ class MMSESIADemapper(MessagePassingDemapper):
         log_pmf = tf.nn.log_softmax(log_prior + gaussian.fit(user, p, q).log_likelihood)
         return log_pmf, Message(tf.zeros_like(incoming.mean), gaussian.signal_covariance(user, log_pmf))
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import mmse_sia
 
         return mmse_sia.detector(self.model, self._fixed_damping)

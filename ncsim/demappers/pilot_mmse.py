@@ -1,7 +1,5 @@
 """MMSE channel estimation, MMSE equalisation and QAM demapping."""
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 from sionna.phy.mimo import lmmse_matrix
@@ -9,6 +7,7 @@ from sionna.phy.utils import inv_cholesky
 
 from ncsim.constellations.pilots import pilot_constellation
 from ncsim.demappers import gaussian
+from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -55,7 +54,7 @@ class PilotMMSEDemapper(CoherentDemapper):
         errors = gaussian.as_complex(no * shrink)[:, :, None] * vectors
         return np.sqrt(num_users) * channel, tf.einsum("bkni,kmi->bnm", errors, tf.constant(vectors.conj()))
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import pilot_mmse
 
         return pilot_mmse.detector(self.model, self.qam_orders)

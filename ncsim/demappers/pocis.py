@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from ncsim.checks import InputError
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper
+from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.kernels.model import DEPENDENT
-from ncsim.layers.base import serializable
+from ncsim.layers.base import TensorLike, serializable
+from ncsim.layers.trainable import Points
 
 
 @serializable
@@ -30,7 +31,7 @@ class POCISDemapper(BuiltinDemapper):
     catalog_name = "pocis"
 
     def __init__(
-        self, constellation: Any, correlation: ArrayLike, *, num_iter: int = 3, **kwargs: Any
+        self, constellation: Points, correlation: ArrayLike, *, num_iter: int = 3, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, num_iter=num_iter, **kwargs)
         self.num_iter: int = self.options["num_iter"]
@@ -66,7 +67,7 @@ class POCISDemapper(BuiltinDemapper):
                 )
         return tf.stack(scores, axis=1)
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import pocis
 
         return pocis.detector(self.model, self.num_iter)
@@ -86,7 +87,7 @@ def _projector_off(vectors: list[tf.Tensor], time: int) -> tf.Tensor:
     return projector
 
 
-def _single_user(user: User, y: tf.Tensor, no: tf.Tensor, projector: Any, w: tf.Tensor) -> tf.Tensor:
+def _single_user(user: User, y: tf.Tensor, no: tf.Tensor, projector: TensorLike, w: tf.Tensor) -> tf.Tensor:
     """Return the log likelihood of ``projector @ y @ w`` for the points ``projector @ s``, alone in noise."""
     precision = gaussian.as_complex(1 / no)[:, None, None]
     left = precision * (user.space.conj().T @ tf.convert_to_tensor(projector))

@@ -1,7 +1,6 @@
 """Semi-blind joint channel estimation and detection, after Abuthinien, Chen and Hanzo (2008)."""
 
-from typing import Any
-
+from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -27,7 +26,7 @@ class RWBSSESDDemapper(CoherentDemapper):
 
     catalog_name = "rwbs-sesd"
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import rwbs
 
         return rwbs.detector(self.model, self.qam_orders, **self.options)

@@ -1,7 +1,6 @@
 """MMSE channel estimation and Schnorr-Euchner sphere decoding."""
 
-from typing import Any
-
+from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -22,7 +21,7 @@ class SESDDemapper(CoherentDemapper):
 
     catalog_name = "sesd"
 
-    def _kernel(self) -> Any:
+    def _kernel(self) -> Kernel:
         from ncsim.kernels import sesd
 
         return sesd.detector(self.model, self.qam_orders, **self.options)

@@ -1,4 +1,4 @@
-"""Bounded reads and atomic writes, with messages in place of OSError."""
+"""Bounded reads, with messages in place of OSError, and atomic writes."""
 
 import contextlib
 import os
@@ -6,6 +6,7 @@ import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from ncsim.checks import InputError, suggestion
 
@@ -40,21 +41,25 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of ``path`` once it is written in full."""
-    path = as_path(path)
-    temporary = path.parent / f".{uuid.uuid4().hex}{path.suffix}"
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a stream that takes the place of ``path`` once it is whole; a crash leaves the old file."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("r+b") as stream:
+        with temporary.open("wb") as stream:
+            yield stream
+            stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace a file with ``data``."""
+    with replacing(path) as stream:
+        stream.write(data)
 
 
 def size_in_words(num_bytes: int) -> str:

@@ -8,7 +8,6 @@ import io
 import json
 import math
 import sys
-from typing import Any
 
 import h5py
 import numpy as np
@@ -17,7 +16,7 @@ _NOT_NUMBERS = {"char": "text", "logical": "logical values", "cell": "a cell arr
 _ELSEWHERE = "a link to other data, which ncsim never follows"
 
 
-def describe(file: Any, name: str) -> tuple[int, ...] | str:
+def describe(file: h5py.File, name: str) -> tuple[int, ...] | str:
     """Return the shape of an array of numbers, or else what the variable holds."""
     if not isinstance(file.get(name, getlink=True), h5py.HardLink):
         return _ELSEWHERE
@@ -37,7 +36,7 @@ def describe(file: Any, name: str) -> tuple[int, ...] | str:
     return (0, 0) if "MATLAB_empty" in item.attrs else item.shape[::-1]
 
 
-def values(item: Any, max_values: int) -> np.ndarray:
+def values(item: h5py.Dataset, max_values: int) -> np.ndarray:
     """Return a dataset's numbers, with MATLAB's order of axes."""
     if math.prod(item.chunks or ()) > max_values:
         raise ValueError(f"it declares chunks of shape {list(item.chunks)}")

@@ -40,22 +40,25 @@ def write_arrays(
     """
     path = check_destination(path)
     first = next(iter(arrays.values()))
-    with replacing(path) as temporary, temporary.open("wb") as stream:
-        match path.suffix.lower():
-            case ".npy":
-                np.save(stream, first)
-            case ".npz":
-                np.savez(stream, **arrays)  # type: ignore[arg-type]
-            case ".mat":
-                import scipy.io
+    try:
+        with replacing(path) as stream:
+            match path.suffix.lower():
+                case ".npy":
+                    np.save(stream, first)
+                case ".npz":
+                    np.savez(stream, **arrays)  # type: ignore[arg-type]
+                case ".mat":
+                    import scipy.io
 
-                scipy.io.savemat(stream, dict(arrays))
-            case ".csv":
-                if header:
-                    stream.write(f"{','.join(header)}\n".encode())
-                for index in np.ndindex(first.shape[: max(index_axes, 1)]):
-                    cells = [*map(str, index[:index_axes]), *map(_cell, first[index].ravel())]
-                    stream.write(f"{','.join(cells)}\n".encode())
+                    scipy.io.savemat(stream, dict(arrays))
+                case ".csv":
+                    if header:
+                        stream.write(f"{','.join(header)}\n".encode())
+                    for index in np.ndindex(first.shape[: max(index_axes, 1)]):
+                        cells = [*map(str, index[:index_axes]), *map(_cell, first[index].ravel())]
+                        stream.write(f"{','.join(cells)}\n".encode())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 def _cell(value: np.number) -> str:

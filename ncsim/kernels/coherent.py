@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ncsim.constellations.pilots import gray_qam, qam_sides
-from ncsim.kernels import parallel
-from ncsim.kernels.compiling import inlined, step
 from ncsim.kernels.model import SignalModel
+from ncsim.kernels.simd import parallel
+from ncsim.kernels.simd.compiling import inlined, step
 
 # Past this power the products below could overflow. Such a block tells nothing.
 _MAX_POWER = 1e200

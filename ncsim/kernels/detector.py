@@ -7,14 +7,14 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels import parallel
-from ncsim.kernels.compiling import inlined, step
-from ncsim.kernels.lanes import maximum
-from ncsim.kernels.linalg import cholesky, congruence, invert_lower, multiply, set_product, transform
 from ncsim.kernels.model import SignalModel, uniform_log_prior
 from ncsim.kernels.probabilities import finish
+from ncsim.kernels.simd import parallel
+from ncsim.kernels.simd.compiling import inlined, step
+from ncsim.kernels.simd.lanes import maximum
+from ncsim.kernels.simd.linalg import cholesky, congruence, invert_lower, multiply, set_product, transform
+from ncsim.kernels.simd.tiles import complex_tile, real_view
 from ncsim.kernels.symbols import User
-from ncsim.kernels.tiles import complex_tile, real_view
 
 # Single precision serves a block while rounding is magnified less than this. A kernel reports its own
 # estimate, and the ratio of signal to noise is a first one, known before it runs.

@@ -5,7 +5,6 @@ from typing import Any as Tile
 import numpy as np
 
 from ncsim.correlation import is_uncorrelated
-from ncsim.kernels.compiling import kernel, step
 from ncsim.kernels.detector import (
     Detector,
     Inputs,
@@ -16,9 +15,13 @@ from ncsim.kernels.detector import (
     user_of,
     write_outputs,
 )
-from ncsim.kernels.eigen import make_absolute
-from ncsim.kernels.lanes import conj, fma, maximum, splat
-from ncsim.kernels.linalg import (
+from ncsim.kernels.messages import add_kronecker, send, start
+from ncsim.kernels.model import SignalModel
+from ncsim.kernels.probabilities import softmax
+from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.eigen import make_absolute
+from ncsim.kernels.simd.lanes import conj, fma, maximum, splat
+from ncsim.kernels.simd.linalg import (
     add_product,
     congruence,
     copy,
@@ -29,11 +32,8 @@ from ncsim.kernels.linalg import (
     set_product,
     transform,
 )
-from ncsim.kernels.messages import add_kronecker, send, start
-from ncsim.kernels.model import SignalModel
-from ncsim.kernels.probabilities import softmax
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import moments, score_matrices
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 
 def detector(model: SignalModel, damping: np.ndarray, num_exact_iter: int) -> Detector:

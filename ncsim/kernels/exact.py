@@ -8,10 +8,12 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import kernel, step
 from ncsim.kernels.detector import Detector, Inputs, Outputs, Tables, prior_of, user_of, write_outputs
-from ncsim.kernels.lanes import abs2, any_lane, exp, fma, log, maximum, splat, where
-from ncsim.kernels.linalg import (
+from ncsim.kernels.model import LOG_ZERO, SignalModel
+from ncsim.kernels.probabilities import log_add
+from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, splat, where
+from ncsim.kernels.simd.linalg import (
     add_product,
     cholesky,
     copy,
@@ -22,10 +24,8 @@ from ncsim.kernels.linalg import (
     set_identity,
     transform,
 )
-from ncsim.kernels.model import LOG_ZERO, SignalModel
-from ncsim.kernels.probabilities import log_add
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 
 def detector(model: SignalModel, joint: bool) -> Detector:

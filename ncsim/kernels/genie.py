@@ -4,7 +4,6 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import kernel, step
 from ncsim.kernels.detector import (
     Detector,
     Inputs,
@@ -15,12 +14,13 @@ from ncsim.kernels.detector import (
     user_of,
     write_outputs,
 )
-from ncsim.kernels.lanes import conj, gather, maximum, splat
-from ncsim.kernels.linalg import set_identity
 from ncsim.kernels.messages import add_kronecker
 from ncsim.kernels.model import SignalModel
+from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.lanes import conj, gather, maximum, splat
+from ncsim.kernels.simd.linalg import set_identity
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 
 def detector(model: SignalModel) -> Detector:

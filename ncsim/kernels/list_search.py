@@ -9,7 +9,6 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import inlined, kernel, step
 from ncsim.kernels.detector import (
     Detector,
     Inputs,
@@ -21,13 +20,14 @@ from ncsim.kernels.detector import (
     write_outputs,
 )
 from ncsim.kernels.genie import known_covariance
-from ncsim.kernels.lanes import abs2, any_lane, exp, fma, log, maximum, minimum, splat, where
-from ncsim.kernels.linalg import cholesky, copy, set_identity
 from ncsim.kernels.messages import start
 from ncsim.kernels.model import LOG_ZERO, SignalModel
 from ncsim.kernels.probabilities import log_add, log_sum, peak
+from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, minimum, splat, where
+from ncsim.kernels.simd.linalg import cholesky, copy, set_identity
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 # The odds that the search missed what was sent, in a block that its best hypothesis explains well.
 _LOG_FAILURE_ODDS = math.log(1e-4)

@@ -9,13 +9,13 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import step
 from ncsim.kernels.detector import Tables, user_of
-from ncsim.kernels.lanes import fma
-from ncsim.kernels.linalg import congruence, copy, fill
 from ncsim.kernels.probabilities import softmax
+from ncsim.kernels.simd.compiling import step
+from ncsim.kernels.simd.lanes import fma
+from ncsim.kernels.simd.linalg import congruence, copy, fill
+from ncsim.kernels.simd.tiles import complex_tile, real_tile
 from ncsim.kernels.symbols import User, table_product, unpack_blocks
-from ncsim.kernels.tiles import complex_tile, real_tile
 
 
 @step

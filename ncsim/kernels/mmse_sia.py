@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ncsim.kernels.compiling import kernel
 from ncsim.kernels.detector import (
     Detector,
     Inputs,
@@ -13,12 +12,13 @@ from ncsim.kernels.detector import (
     user_of,
     write_outputs,
 )
-from ncsim.kernels.lanes import maximum, splat
-from ncsim.kernels.linalg import set_identity
 from ncsim.kernels.messages import send, signal_covariance, start
 from ncsim.kernels.model import SignalModel
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.lanes import maximum, splat
+from ncsim.kernels.simd.linalg import set_identity
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 
 def detector(model: SignalModel, damping: np.ndarray) -> Detector:

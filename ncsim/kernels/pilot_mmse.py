@@ -12,8 +12,8 @@ import numpy as np
 
 from ncsim.kernels import coherent
 from ncsim.kernels.coherent import PilotTables, Workspace, energy, estimate, triangularise, whiten
-from ncsim.kernels.compiling import inlined, kernel, step
 from ncsim.kernels.model import LOG_ZERO, SignalModel
+from ncsim.kernels.simd.compiling import inlined, kernel, step
 
 # A sum of probabilities under this has lost digits to underflow.
 _TINY = 1e-290

@@ -4,11 +4,13 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import kernel, step
 from ncsim.kernels.detector import Detector, Inputs, Outputs, Tables, prior_of, user_of, write_outputs
-from ncsim.kernels.eigen import diagonalise, take_smallest
-from ncsim.kernels.lanes import conj, gather, maximum, splat, where
-from ncsim.kernels.linalg import (
+from ncsim.kernels.model import DEPENDENT, SignalModel
+from ncsim.kernels.probabilities import peak
+from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.eigen import diagonalise, take_smallest
+from ncsim.kernels.simd.lanes import conj, gather, maximum, splat, where
+from ncsim.kernels.simd.linalg import (
     add_outer,
     inner,
     mirror,
@@ -18,10 +20,8 @@ from ncsim.kernels.linalg import (
     set_product,
     transform,
 )
-from ncsim.kernels.model import DEPENDENT, SignalModel
-from ncsim.kernels.probabilities import peak
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import User, score
-from ncsim.kernels.tiles import complex_tile, complex_view, real_tile, real_view
 
 
 def detector(model: SignalModel, num_iter: int) -> Detector:

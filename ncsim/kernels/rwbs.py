@@ -22,9 +22,9 @@ from ncsim.kernels.coherent import (
     estimate,
     inner,
 )
-from ncsim.kernels.compiling import inlined, kernel, step
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.sesd import Tree, decode, hard_detector, qam_symbol
+from ncsim.kernels.simd.compiling import inlined, kernel, step
 
 # A generation ends early once its two new candidates are within this squared distance of each other.
 _COLLAPSED = 1e-2

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncsim.kernels.compiling import inlined, step
-from ncsim.kernels.lanes import abs2, conj, fma, gather, log, maximum, pair, splat, where
-from ncsim.kernels.linalg import add_outer, congruence, fill, mirror, multiply, transform
-from ncsim.kernels.tiles import adjacent, complex_tile, real_tile
+from ncsim.kernels.simd.compiling import inlined, step
+from ncsim.kernels.simd.lanes import abs2, conj, fma, gather, log, maximum, pair, splat, where
+from ncsim.kernels.simd.linalg import add_outer, congruence, fill, mirror, multiply, transform
+from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
 CHUNK = 16

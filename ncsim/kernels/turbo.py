@@ -4,13 +4,13 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels import parallel
-from ncsim.kernels.compiling import inlined, kernel, step
-from ncsim.kernels.lanes import maximum, minimum
-from ncsim.kernels.linalg import fill
 from ncsim.kernels.model import LOG_ZERO
 from ncsim.kernels.probabilities import log_add, log_sum
-from ncsim.kernels.tiles import real_tile, real_view
+from ncsim.kernels.simd import parallel
+from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.lanes import maximum, minimum
+from ncsim.kernels.simd.linalg import fill
+from ncsim.kernels.simd.tiles import real_tile, real_view
 
 _STATES = 8
 _TAIL = 3

@@ -1,1 +1,1 @@
-"""Keras layers of the transmitter, the channel and the codes."""
+"""The base of all layers, and the source, the interleaver and the mapper."""

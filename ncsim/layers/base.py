@@ -15,6 +15,9 @@ from ncsim.constellations.constellation import Constellation
 
 FORMAT_VERSION = 1
 
+#: A tensor, or anything that ``Layer.convert`` turns into one.
+TensorLike = tf.types.experimental.TensorLike
+
 serializable = keras.saving.register_keras_serializable(package="ncsim")
 
 

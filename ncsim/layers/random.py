@@ -7,10 +7,12 @@ import tensorflow as tf
 from sionna.phy import config as sionna_config
 
 from ncsim import checks
-from ncsim.layers.base import Layer
+from ncsim.layers.base import Layer, TensorLike
 
 
-def frame_seeds(seed: int, stream: Any, first: Any, count: Any, purposes: int) -> tf.Tensor:
+def frame_seeds(
+    seed: int, stream: TensorLike, first: TensorLike, count: TensorLike, purposes: int
+) -> tf.Tensor:
     """Return ``[purposes, count, 2]`` seeds of stateless draws, for the frames from ``first`` on."""
     root = tf.stack([tf.constant(seed, tf.int64), tf.cast(stream, tf.int64)])
     keys = tf.random.stateless_uniform([purposes, 1, 2], root, None, None, tf.int64, alg="philox")
@@ -38,12 +40,12 @@ class RandomLayer(Layer):
             shape=(), dtype="int64", initializer="zeros", trainable=False, name="drawn"
         )
 
-    def advance(self, count: Any) -> tf.Tensor:
+    def advance(self, count: TensorLike) -> tf.Tensor:
         """Reserve the next ``count`` frame numbers and return the first."""
         count = tf.cast(count, tf.int64)
         return self._drawn.value.assign_add(count) - count
 
-    def next_seeds(self, count: Any) -> tf.Tensor:
+    def next_seeds(self, count: TensorLike) -> tf.Tensor:
         """Return ``[count, 2]`` seeds that this layer has not used."""
         # The stream sets apart the layers of different kinds that were given one seed.
         stream = -sum(type(self).__name__.encode())

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from ncsim import checks
 from ncsim.constellations.constellation import Constellation, as_constellation
@@ -23,7 +24,9 @@ class TrainableConstellation(Layer):
             and detection stays as cheap. Otherwise the points move in all of ``C^T``.
     """
 
-    def __init__(self, constellation: Any, keep_subspaces: bool = False, **kwargs: Any) -> None:
+    def __init__(
+        self, constellation: Constellation | ArrayLike, keep_subspaces: bool = False, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs | {"precision": "double"})
         self.initial = as_constellation(constellation)
         self.keep_subspaces = checks.flag("keep_subspaces", keep_subspaces)
@@ -54,6 +57,9 @@ class TrainableConstellation(Layer):
         return super().arguments() | {"constellation": self.initial, "keep_subspaces": self.keep_subspaces}
 
 
+Points = Constellation | TrainableConstellation | ArrayLike
+
+
 class ConstellationLayer(Layer):
     """A layer that takes a fixed or a trainable constellation.
 
@@ -62,7 +68,7 @@ class ConstellationLayer(Layer):
         learned: the trainable constellation, or ``None``.
     """
 
-    def __init__(self, constellation: Any, precision: str | None = None, **kwargs: Any) -> None:
+    def __init__(self, constellation: Points, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
         self.learned = constellation if isinstance(constellation, TrainableConstellation) else None
         self.constellation = as_constellation(constellation) if self.learned is None else self.learned.initial

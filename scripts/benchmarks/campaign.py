@@ -9,9 +9,9 @@ import numpy as np
 import psutil
 
 from ncsim import campaign
-from ncsim.campaign.curves import Job
-from ncsim.campaign.schedule import Outcome, Unit
-from ncsim.campaign.simulator import build_link
+from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.running.schedule import Outcome, Unit
+from ncsim.campaign.running.simulator import build_link
 from scripts.benchmarks.measuring import table
 
 SNR_DB = 1.0
@@ -82,7 +82,7 @@ def units_a_second(units: int, client: Any = None) -> float:
 
 def run(quick: bool) -> str:
     """Return the measurements as a Markdown table."""
-    from ncsim.campaign import cluster
+    from ncsim.campaign.running import cluster
 
     coded, uncoded, repeats, units = (16, 64, 1, 200) if quick else (192, 768, 5, 3000)
     usual = 16 if quick else campaign.Experiment().max_frames

@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import BLOCKS, Workload, median_seconds, paper_system, table, yardstick
 
 CASES = (

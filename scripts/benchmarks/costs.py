@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import (
     BLOCKS,
     Workload,

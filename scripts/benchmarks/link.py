@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import Workload, elapsed, paper_system, table
 
 FRAMES = 16

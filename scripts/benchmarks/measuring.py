@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 
 BLOCKS = 4096
 ANGLES = (-0.9, 0.2, 2.3)

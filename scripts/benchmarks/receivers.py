@@ -3,7 +3,7 @@
 from typing import Any
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import BLOCKS, Workload, table, yardstick
 
 PILOT_RECEIVERS = ("pilot-mmse", "sesd", "rwbs-sesd")

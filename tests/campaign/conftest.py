@@ -1,6 +1,6 @@
 import pytest
 
-from ncsim.campaign import plots
+from ncsim.campaign.reporting import plots
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from ncsim.campaign import Experiment
-from ncsim.campaign.schedule import Outcome
+from ncsim.campaign.running.schedule import Outcome
 
 SHIFT_DB = {"ep": 0.0, "mmse-sia": 3.0}
 BURST = 100

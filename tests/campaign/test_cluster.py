@@ -15,7 +15,7 @@ from ncsim.campaign import Experiment, run
 from ncsim.checks import InputError
 from tests.campaign.stand_in import counts, experiment, simulate, slowly
 
-cluster = pytest.importorskip("ncsim.campaign.cluster", reason="needs the cluster extra")
+cluster = pytest.importorskip("ncsim.campaign.running.cluster", reason="needs the cluster extra")
 
 
 def listening_hosts():

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import ncsim
 from ncsim.campaign import Experiment, load_experiment
-from ncsim.campaign.receiver import Receiver
-from ncsim.campaign.settings import Settings
-from ncsim.campaign.values import as_list
+from ncsim.campaign.describing.settings import Settings
+from ncsim.catalog.spec import Receiver
+from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
 
 SAMPLE = Path(__file__).parent / "data" / "experiment-v1.toml"

@@ -6,8 +6,9 @@ from scipy import special
 
 import ncsim
 from ncsim import metrics
-from ncsim.campaign import Experiment, run, simulator
-from ncsim.campaign.schedule import Unit
+from ncsim.campaign import Experiment, run
+from ncsim.campaign.running import simulator
+from ncsim.campaign.running.schedule import Unit
 from ncsim.checks import InputError
 from tests.campaign.stand_in import counts
 

@@ -5,7 +5,8 @@ import csv
 import numpy as np
 import pytest
 
-from ncsim.campaign import Results, load_results, plots, run
+from ncsim.campaign import Results, load_results, run
+from ncsim.campaign.reporting import plots
 from tests.campaign.stand_in import experiment, simulate
 
 CONTRACT = "demapper snr_db ebno_db frames bits bit_errors ber ber_low ber_high packets packet_errors bler"

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncsim.campaign import Store, load_results, run
-from ncsim.campaign.schedule import Schedule, Unit
+from ncsim.campaign.running.schedule import Schedule, Unit
 from tests.campaign.stand_in import Recorder, counts, experiment, simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from ncsim.campaign import crossings, run, statistics, table
-from ncsim.campaign.tally import Moments, Tally
+from ncsim.campaign import run
+from ncsim.campaign.reporting import crossings, statistics, table
+from ncsim.campaign.reporting.tally import Moments, Tally
 from tests.campaign.stand_in import experiment, simulate, true_crossing
 
 TRIALS = 600

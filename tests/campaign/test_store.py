@@ -15,10 +15,10 @@ import pytest
 import ncsim
 from ncsim import checks
 from ncsim.campaign import load_experiment, load_results, run
-from ncsim.campaign.compatibility import default_folder
-from ncsim.campaign.store import writing
+from ncsim.campaign.reporting.compatibility import default_folder
+from ncsim.campaign.reporting.store import writing
+from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
 from tests.campaign.stand_in import Recorder, counts, experiment, simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

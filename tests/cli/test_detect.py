@@ -8,7 +8,8 @@ import scipy.io
 from scipy.special import logsumexp
 
 import ncsim
-from ncsim.campaign.receiver import Receiver
+from ncsim import detection
+from ncsim.catalog.spec import Receiver
 from ncsim.cli import detect, main
 
 CONSTELLATION = ncsim.precoded(ncsim.cube_split(3, 2), 2)
@@ -76,7 +77,7 @@ def test_hard_decisions_replace_an_earlier_result_on_request():
 
 
 def test_from_python_in_several_batches(monkeypatch):
-    monkeypatch.setattr(detect, "_BLOCKS_AT_ONCE", 3)
+    monkeypatch.setattr(detection, "_BLOCKS_AT_ONCE", 3)
     result = detect.detect_file(
         "y.npy", CONSTELLATION, CORRELATION, no=NO, demapper="exact", backend="tensorflow", out="a.npy"
     )

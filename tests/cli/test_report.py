@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ncsim.campaign import plots, run
+from ncsim.campaign import run
+from ncsim.campaign.reporting import plots
 from ncsim.cli import main
 from tests.campaign.stand_in import experiment, simulate
 

@@ -11,8 +11,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ncsim import campaign
-from ncsim.campaign import Experiment, load_results, plots, quiet, runner
+from ncsim import campaign, quiet
+from ncsim.campaign import Experiment, load_results
+from ncsim.campaign.reporting import plots
+from ncsim.campaign.running import runner
 from ncsim.cli import main
 from tests.campaign.stand_in import counts, simulate
 

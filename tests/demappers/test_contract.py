@@ -9,7 +9,7 @@ import tensorflow as tf
 from scipy.special import log_expit, logsumexp
 
 import ncsim
-from ncsim.demappers import catalog
+from ncsim.catalog import demappers as catalog
 from tests import paper, systems
 from tests.custom import SingleUserDemapper
 

@@ -1,10 +1,11 @@
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncsim import InputError
-from ncsim.files.disk import replacing
 from ncsim.files.text import decode, read_text
+from ncsim.files.writing import write_arrays
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 
@@ -47,15 +48,15 @@ def test_what_is_no_file_is_refused(tmp_path):
             read_text(path)
 
 
-def test_a_failed_write_leaves_the_old_file_alone(tmp_path):
-    path = tmp_path / "a.txt"
+def test_a_failed_write_leaves_the_old_file_alone(tmp_path, monkeypatch):
+    path = tmp_path / "a.npy"
     path.write_text("old")
 
-    def fill_the_disk():
-        with replacing(path) as temporary:
-            temporary.write_text("ne")
-            raise OSError(28, "No space left on device")
+    def fill_the_disk(stream, array):
+        stream.write(b"ne")
+        raise OSError(28, "No space left on device")
 
+    monkeypatch.setattr(np, "save", fill_the_disk)
     with pytest.raises(InputError, match="No space left"):
-        fill_the_disk()
+        write_arrays(path, {"a": np.zeros(1)})
     assert [item.read_text() for item in tmp_path.iterdir()] == ["old"]

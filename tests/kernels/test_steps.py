@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ncsim.kernels import eigen, lanes, linalg, parallel
-from ncsim.kernels.compiling import kernel
-from ncsim.kernels.tiles import complex_view, real_view
+from ncsim.kernels.simd import eigen, lanes, linalg, parallel
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.tiles import complex_view, real_view
 
 precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 sizes, seeds = st.integers(1, 13), st.integers(0, 1000)

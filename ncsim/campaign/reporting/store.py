@@ -17,10 +17,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import ncsim
-from ncsim.campaign.compatibility import check_compatible
-from ncsim.campaign.curves import CurveInfo
-from ncsim.campaign.tally import Moments, Tally
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting.compatibility import check_compatible
+from ncsim.campaign.reporting.tally import Moments, Tally
 from ncsim.checks import InputError
+from ncsim.files.disk import write_atomically
 
 VERSION = 1
 MANIFEST, JOURNAL, LOCK = "experiment.json", "counts.jsonl", ".lock"
@@ -137,19 +138,6 @@ def writing(folder: Path) -> Iterator[FolderStore]:
         if (folder / "results.csv").exists() and not (folder / MANIFEST).exists():
             raise InputError(f"{folder} holds a results.csv that no run can resume: take another --out")
         yield FolderStore(folder)
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replace a file, so that a crash or a full disk leaves either the old one or the new one."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _encode(key: str, snr_db: float, tally: Tally) -> bytes:

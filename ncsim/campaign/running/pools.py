@@ -1,14 +1,15 @@
 """Where units run: in this process, or on a Dask cluster."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol
 
-from ncsim.campaign.curves import Job
-from ncsim.campaign.schedule import Outcome, Unit
+from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.running.schedule import Outcome, Simulate, Unit
 from ncsim.checks import InputError
 
-Simulate = Callable[[Job, Unit], Outcome]
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Pool(Protocol):
@@ -44,13 +45,15 @@ class LocalPool:
 
 
 @contextlib.contextmanager
-def open_pool(simulate: Simulate, client: Any, workers: int | None, scheduler: str | None) -> Iterator[Pool]:
+def open_pool(
+    simulate: Simulate, client: "Client | None", workers: int | None, scheduler: str | None
+) -> Iterator[Pool]:
     """Give a pool on ``client``, else on the cluster at ``scheduler``, else of ``workers`` processes."""
     if client is None and scheduler is None and workers in (None, 1):
         yield LocalPool(simulate)
         return
     try:
-        from ncsim.campaign import cluster
+        from ncsim.campaign.running import cluster
     except ModuleNotFoundError as error:
         raise InputError(
             f"workers need {error.name}, from ncsim's cluster extra: pip install 'dask[distributed]'"

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ncsim.campaign.curves import CurveInfo, digest
-from ncsim.campaign.values import spell
+from ncsim.campaign.describing.curves import CurveInfo, digest
+from ncsim.catalog.values import spell
 from ncsim.checks import InputError
 
 

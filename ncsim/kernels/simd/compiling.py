@@ -47,5 +47,5 @@ def cache_folder() -> Path:
 
     Numba notices a change in a kernel's own file alone, so the name is a hash of all the files.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return cache_root() / "kernels" / hashlib.sha256(sources).hexdigest()[:16]

@@ -5,18 +5,22 @@ import threading
 import time
 from collections import OrderedDict
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import ncsim
 from ncsim import metrics
-from ncsim.campaign.curves import Job
-from ncsim.campaign.quiet import import_tensorflow
-from ncsim.campaign.receiver import Receiver
-from ncsim.campaign.schedule import INTERLEAVED_CURVES, Outcome, Unit
-from ncsim.campaign.tally import Samples
+from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.reporting.tally import Samples
+from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, Outcome, Unit
+from ncsim.catalog.spec import Receiver
 from ncsim.checks import InputError
+from ncsim.quiet import import_tensorflow
+
+if TYPE_CHECKING:
+    from ncsim.demappers.base import Demapper
+    from ncsim.link import Frames, Link
 
 # One unit at a time in a process: each one already uses all the cores that the process was given.
 _lock = threading.Lock()
@@ -46,7 +50,7 @@ def simulate_unit(job: Job, unit: Unit) -> Outcome:
         return Outcome(unit, samples, time.perf_counter() - start)
 
 
-def build_link(job: Job, draw: int = 0) -> Any:
+def build_link(job: Job, draw: int = 0) -> "Link":
     """Return the ``ncsim.Link`` of a curve."""
     import_tensorflow()
     scenario, correlation = job.info.scenario, job.correlations[draw]
@@ -63,7 +67,7 @@ def build_link(job: Job, draw: int = 0) -> Any:
     )
 
 
-def _demapper(job: Job, draw: int, receiver: Receiver, symbols: bool) -> Any:
+def _demapper(job: Job, draw: int, receiver: Receiver, symbols: bool) -> "Demapper":
     arguments = {name: job.info.scenario[name] for name in ("backend", "precision")}
     if symbols or not job.constellation.has_labels:
         arguments["output"] = "symbol"
@@ -142,7 +146,7 @@ class Simulator:
             raise RuntimeError(f"the frames hold {by_frame} errors, but sim_ber counted {totals}")
         return samples
 
-    def _measure(self, sent: Any) -> Samples:
+    def _measure(self, sent: "Frames") -> Samples:
         """Return each frame's errors, and its rates in bits a channel use."""
         constellation, indices = self._job.constellation, np.asarray(sent.indices)
         wrong = indices != np.asarray(sent.indices_hat)
@@ -157,7 +161,7 @@ class Simulator:
             samples[name] = values.mean(axis=1) / (1 if name == "tv" else constellation.coherence_time)
         return samples
 
-    def _by_block(self, sent: Any, indices: np.ndarray) -> Samples:
+    def _by_block(self, sent: "Frames", indices: np.ndarray) -> Samples:
         constellation, values = self._job.constellation, {}
         if self._metrics & {"gmi", "tv"}:
             posterior = np.asarray(sent.log_posterior).swapaxes(1, 2)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ncsim.kernels.lanes import LANE_BYTES
+from ncsim.kernels.simd.lanes import LANE_BYTES
 from ncsim.threads import get_num_threads
 
 # All threads' stacks together stay under this size, unless one alone needs more.

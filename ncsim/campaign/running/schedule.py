@@ -6,15 +6,15 @@ the draws alone, so no choice made here (the size of a unit, the order of work) 
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ncsim.campaign.curves import Curve
-from ncsim.campaign.store import Store
-from ncsim.campaign.tally import Samples, Tally
+from ncsim.campaign.describing.curves import Curve, Job
+from ncsim.campaign.reporting.store import Store
+from ncsim.campaign.reporting.tally import Samples, Tally
 
 MAX_UNIT_FRAMES = 2**14
 #: This many curves take turns, so that all of them grow while their links stay built.
@@ -36,6 +36,9 @@ class Outcome(NamedTuple):
     unit: Unit
     samples: Samples
     seconds: float
+
+
+Simulate = Callable[[Job, Unit], Outcome]
 
 
 @dataclass

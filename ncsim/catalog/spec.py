@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 import ncsim
-from ncsim.campaign.quiet import import_tensorflow
-from ncsim.campaign.values import literal, spell, split_list
+from ncsim.catalog import demappers as catalog
+from ncsim.catalog.values import literal, spell, split_list
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
-from ncsim.demappers import catalog
+from ncsim.quiet import import_tensorflow
 
 _CALL = re.compile(r"\s*([\w-]+|\w+(?:\.\w+)*:\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 _imported: dict[str, str] = {}

@@ -9,9 +9,9 @@ import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from ncsim import checks
+from ncsim.codes.base import Code, tiled_xla
 from ncsim.framing import DECODERS, turbo_length
 from ncsim.layers.base import graph_function, serializable
-from ncsim.layers.code import Code, tiled_xla
 
 
 @serializable

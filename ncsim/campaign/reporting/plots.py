@@ -8,13 +8,14 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ncsim.campaign import table as tables
-from ncsim.campaign.curves import CurveInfo
-from ncsim.demappers import catalog
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting import table as tables
+from ncsim.catalog import demappers as catalog
 
 SIZE = (6.4, 4.6)
 AXIS_NAMES = {
@@ -35,16 +36,16 @@ _MARKERS = "os^D*xPph<>Xd+"
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)), (0, (3, 3)))
 
 
-def new_axes() -> Any:
+def new_axes() -> Axes:
     """Return the axes of a figure that no window shows."""
     return Figure(figsize=SIZE, layout="constrained").subplots()
 
 
-def render(ax: Any, kind: str) -> bytes:
+def render(ax: Axes, kind: str) -> bytes:
     """Return the figure as the bytes of a "png" or "pdf" file."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        ax.figure.savefig(buffer, format=kind, dpi=200)
+        ax.figure.figure.savefig(buffer, format=kind, dpi=200)
     return buffer.getvalue()
 
 
@@ -67,9 +68,9 @@ def styles(curves: Mapping[str, CurveInfo]) -> dict[str, dict[str, Any]]:
     return chosen
 
 
-def draw(ax: Any, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str) -> None:
+def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str) -> None:
     """Draw one metric of every curve: against ``axis``, or for the total variation, against the iteration."""
-    legend: list[tuple[Any, str]] = []
+    legend: list[tuple[Line2D, str]] = []
     measured = table.dropna(subset=[metric, axis]) if metric in table else table[:0]
     for label, style in styles(curves).items():
         rows = measured[measured["label"] == label]
@@ -118,8 +119,8 @@ def _with_ends(rows: pd.DataFrame, metric: str) -> tuple[np.ndarray, np.ndarray,
 
 
 def _draw_band(
-    ax: Any, x: Any, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
-) -> Any:
+    ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
+) -> Line2D:
     shade = {"color": style["color"], "alpha": 0.18}
     if np.isfinite(y).sum() == 1:
         ax.vlines(x, np.where(np.isfinite(y), low, np.nan), high, linewidth=5, **shade)
@@ -129,14 +130,14 @@ def _draw_band(
 
 
 def _draw_errors(
-    ax: Any, x: Any, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
-) -> Any:
+    ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
+) -> Line2D:
     if (y == 0).any():
         ax.plot(x[y == 0], high[y == 0], color=style["color"], **_BOUND)
     return _draw_band(ax, x, np.where(y > 0, y, np.nan), low, high, style)
 
 
-def _scale_errors(ax: Any, rows: pd.DataFrame, metric: str) -> None:
+def _scale_errors(ax: Axes, rows: pd.DataFrame, metric: str) -> None:
     shown = rows[metric].where(rows[metric] > 0, rows[f"{metric}_high"])
     lowest = shown.min() if len(rows) else 1e-4
     ax.set_ylim(10.0 ** math.floor(math.log10(0.7 * lowest)), 1.15 if metric == "bler" else 1)
@@ -144,8 +145,8 @@ def _scale_errors(ax: Any, rows: pd.DataFrame, metric: str) -> None:
 
 
 def _draw_convergence(
-    ax: Any, rows: pd.DataFrame, label: str, style: dict[str, Any], several: bool, axis: str
-) -> list[tuple[Any, str]]:
+    ax: Axes, rows: pd.DataFrame, label: str, style: dict[str, Any], several: bool, axis: str
+) -> list[tuple[Line2D, str]]:
     lines = []
     for number, (_, row) in enumerate(rows.iterrows()):
         stages = [f"tv_{i}" for i in range(1, len(row)) if pd.notna(row.get(f"tv_{i}"))]
@@ -160,8 +161,8 @@ def _draw_convergence(
 
 
 def _draw_references(
-    ax: Any, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str
-) -> list[tuple[Any, str]]:
+    ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str
+) -> list[tuple[Line2D, str]]:
     """Draw the exact rate beside the GMI, and the rate of the code beside the bitwise GMI."""
     lines = []
     if metric == "gmi" and "rate" in table:

@@ -5,9 +5,9 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
+from ncsim.codes.base import Code, tiled_xla
 from ncsim.framing import ldpc_length
 from ncsim.layers.base import graph_function, serializable
-from ncsim.layers.code import Code, tiled_xla
 
 
 @serializable

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ncsim import metrics
-from ncsim.campaign import statistics
-from ncsim.campaign.curves import CurveInfo
-from ncsim.campaign.tally import Tally
-from ncsim.campaign.values import spell
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting import statistics
+from ncsim.campaign.reporting.tally import Tally
+from ncsim.catalog.values import spell
 
 COLUMNS = (
     *("demapper", "label", "snr_db", "ebno_db", "frames"),

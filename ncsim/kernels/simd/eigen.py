@@ -2,10 +2,10 @@
 
 from typing import Any as Tile
 
-from ncsim.kernels.compiling import step
-from ncsim.kernels.lanes import abs2, any_lane, conj, epsilon, fma, maximum, splat, sqrt, where
-from ncsim.kernels.linalg import add_outer, fill, inner, mirror, scale, set_product
-from ncsim.kernels.tiles import complex_tile, real_tile
+from ncsim.kernels.simd.compiling import step
+from ncsim.kernels.simd.lanes import abs2, any_lane, conj, epsilon, fma, maximum, splat, sqrt, where
+from ncsim.kernels.simd.linalg import add_outer, fill, inner, mirror, scale, set_product
+from ncsim.kernels.simd.tiles import complex_tile, real_tile
 
 _NEGLIGIBLE = 1e-30
 _TAKEN = 1e30

@@ -4,9 +4,9 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.compiling import inlined, step
-from ncsim.kernels.lanes import abs2, conj, epsilon, fma, maximum, minimum, splat, sqrt, where
-from ncsim.kernels.tiles import complex_tile, integers
+from ncsim.kernels.simd.compiling import inlined, step
+from ncsim.kernels.simd.lanes import abs2, conj, epsilon, fma, maximum, minimum, splat, sqrt, where
+from ncsim.kernels.simd.tiles import complex_tile, integers
 
 
 @inlined

@@ -14,7 +14,7 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
-from ncsim.kernels.lanes import LANE_BYTES, Emitter, LanesType
+from ncsim.kernels.simd.lanes import LANE_BYTES, Emitter, LanesType
 
 
 class TileType(types.Type):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from scipy.special import betaincinv, stdtrit
 
-from ncsim.campaign.tally import Moments
+from ncsim.campaign.reporting.tally import Moments
 
 TAIL = 0.025
 #: The fraction of a frame's bits that a decoder gets wrong at worst: it does no worse than guessing.

@@ -7,9 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ncsim.campaign.building import CONSTELLATIONS
-from ncsim.campaign.experiment import Experiment, override
-from ncsim.campaign.settings import Settings, integer, key_names
+from ncsim.campaign.describing.building import CONSTELLATIONS
+from ncsim.campaign.describing.experiment import Experiment, override
+from ncsim.campaign.describing.settings import Settings, integer, key_names
 from ncsim.checks import InputError
 from ncsim.files.disk import read_bytes
 from ncsim.files.text import decode

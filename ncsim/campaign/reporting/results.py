@@ -5,16 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ncsim import checks
-from ncsim.campaign import crossings, table
-from ncsim.campaign.curves import CurveInfo
-from ncsim.campaign.store import MANIFEST, FolderStore, Store, write_atomically
-from ncsim.campaign.tally import Tally
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting import crossings, table
+from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
+from ncsim.campaign.reporting.tally import Tally
 from ncsim.checks import InputError
+from ncsim.files.disk import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -87,9 +91,9 @@ class Results:
             reference = names.get(reference or "", reference)
         return crossings.gains(self.crossings(level, metric, x), reference)
 
-    def plot(self, metric: str | None = None, ax: Any = None, x: str | None = None) -> Any:
+    def plot(self, metric: str | None = None, ax: "Axes | None" = None, x: str | None = None) -> "Axes":
         """Draw a metric with its 95% bands on ``ax``, by default a new figure's, and return the axes."""
-        from ncsim.campaign import plots
+        from ncsim.campaign.reporting import plots
 
         if ax is None:
             import matplotlib.pyplot as plt
@@ -107,9 +111,8 @@ class Results:
 
     def save(self, folder: str | os.PathLike[str], x: str | None = None) -> list[Path]:
         """Write ``results.csv``, and each metric's plot as PNG and PDF. Return the paths."""
-        from ncsim.campaign import plots
+        from ncsim.campaign.reporting import plots
 
-        Path(folder).mkdir(parents=True, exist_ok=True)
         paths = [Path(folder) / "results.csv"]
         write_csv(paths[0], self._table)
         # The exact rate is a line in the plot of the GMI, where there is one.
@@ -145,7 +148,7 @@ class Results:
         return self.summary().to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
 
 
-def _number(metric: str, value: Any) -> str:
+def _number(metric: str, value: float) -> str:
     if pd.isna(value):
         return ""
     return f"{value:.3f}" if metric in table.RATES else f"{value:.2e}" if value else "0"

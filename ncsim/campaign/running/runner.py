@@ -6,17 +6,20 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ncsim import checks
-from ncsim.campaign.curves import Curve
-from ncsim.campaign.experiment import Experiment
-from ncsim.campaign.pools import Pool, Simulate, open_pool
-from ncsim.campaign.results import Results
-from ncsim.campaign.schedule import Schedule, Unit
-from ncsim.campaign.simulator import simulate_unit
-from ncsim.campaign.store import FolderStore, Store, writing
-from ncsim.campaign.tally import Tally
+from ncsim.campaign.describing.curves import Curve
+from ncsim.campaign.describing.experiment import Experiment
+from ncsim.campaign.reporting.results import Results
+from ncsim.campaign.reporting.store import FolderStore, Store, writing
+from ncsim.campaign.reporting.tally import Tally
+from ncsim.campaign.running.pools import Pool, open_pool
+from ncsim.campaign.running.schedule import Schedule, Simulate, Unit
+from ncsim.campaign.running.simulator import simulate_unit
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,8 @@ def run(
     experiment: Experiment,
     out: str | os.PathLike[str] | Store | None = None,
     *,
-    client: Any = None,
-    progress: Callable[[Progress], Any] | None = None,
+    client: "Client | None" = None,
+    progress: Callable[[Progress], object] | None = None,
     stop: threading.Event | None = None,
     unit_seconds: float = 1.0,
     simulate: Simulate = simulate_unit,

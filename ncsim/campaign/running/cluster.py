@@ -17,11 +17,9 @@ import distributed
 from distributed.comm import get_address_host
 from threadpoolctl import threadpool_limits
 
-from ncsim import threads
-from ncsim.campaign import quiet
-from ncsim.campaign.curves import Job
-from ncsim.campaign.pools import Simulate
-from ncsim.campaign.schedule import Outcome, Unit
+from ncsim import quiet, threads
+from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.running.schedule import Outcome, Simulate, Unit
 from ncsim.checks import InputError
 
 CONNECT_SECONDS = 10

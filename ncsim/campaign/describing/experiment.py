@@ -7,12 +7,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from ncsim.campaign.curves import Curve, Scenarios
-from ncsim.campaign.receiver import Receiver
-from ncsim.campaign.settings import Settings, integer, key_name, key_names, overlay, setting, text
-from ncsim.campaign.values import as_list
+from ncsim.campaign.describing.curves import Curve, Scenarios
+from ncsim.campaign.describing.settings import Settings, integer, key_name, key_names, overlay, setting, text
+from ncsim.catalog import demappers as catalog
+from ncsim.catalog.spec import Receiver
+from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
 
 MAX_CURVES = 256
 MAX_WORKERS = 256

@@ -7,11 +7,11 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
 
 from ncsim import checks, framing
-from ncsim.campaign import building
-from ncsim.campaign.receiver import Receiver
-from ncsim.campaign.values import as_list, literal
+from ncsim.campaign.describing import building
+from ncsim.catalog import demappers as catalog
+from ncsim.catalog.spec import Receiver
+from ncsim.catalog.values import as_list, literal
 from ncsim.checks import InputError
-from ncsim.demappers import catalog
 
 METRICS = ("ser", "gmi", "rate", "bit-gmi", "tv")
 MAX_FRAMES = 10**12

@@ -11,10 +11,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from ncsim import checks
-from ncsim.campaign import building
-from ncsim.campaign.receiver import Receiver
-from ncsim.campaign.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
-from ncsim.campaign.values import as_list
+from ncsim.campaign.describing import building
+from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
+from ncsim.catalog.spec import Receiver
+from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.framing import MAX_SNR_DB, MIN_SNR_DB, Framing

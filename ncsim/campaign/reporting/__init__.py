@@ -1,0 +1,1 @@
+"""Counts on disk, and the tables and plots made of them."""

@@ -1,0 +1,1 @@
+"""From curves to counts, in one process or on a cluster."""

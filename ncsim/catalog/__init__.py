@@ -1,0 +1,1 @@
+"""Parts by name: their options, checks, and the spelling ``name(option=value)``. Loads no TensorFlow."""

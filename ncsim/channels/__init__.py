@@ -1,0 +1,1 @@
+"""Fading channels: the base class, and one channel a file."""

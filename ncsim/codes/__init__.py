@@ -1,0 +1,1 @@
+"""Channel codes: the base class, and one code a file."""

@@ -1,0 +1,1 @@
+"""Lanes, tiles, linear algebra, compiling and threads: nothing about radio."""
