@@ -1,11 +1,13 @@
 """Which axis of a bare array counts users, points and channel uses."""
 
+import itertools
 import warnings
 
 import numpy as np
 
 from ncsim import checks
 from ncsim.checks import InputError
+from ncsim.constellations.geometry import directions
 from ncsim.constellations.storage import ROLE
 from ncsim.files.axes import ambiguous, arrange
 
@@ -25,10 +27,12 @@ def orient(array: np.ndarray) -> np.ndarray:
     readings = {order: arrange(squeezed, order, "KMT", ROLE) for order in _ORDERS.get(squeezed.ndim, ())}
     fitting = [order for order, points in readings.items() if _fits(*points.shape)]
     if not fitting:
+        _refuse_codewords(squeezed)
+        others = " or ".join(ROLE.option("axes", order) for order in _worth_a_hint(squeezed))
         raise InputError(
             f"the shape {list(array.shape)} is not [M, T] or [K, M, T] ({_LEGEND}) with K < T <= "
-            f"{checks.MAX_COHERENCE_TIME} and 2 <= M <= {checks.MAX_POINTS}; for another order of the axes, "
-            f"name it, as in {ROLE.option('axes', 'TKM')}"
+            f"{checks.MAX_COHERENCE_TIME} and 2 <= M <= {checks.MAX_POINTS}"
+            f"{others and f'. If its axes are in another order, give {others}'}"
         )
     symmetric = squeezed.ndim == 2 and np.array_equal(squeezed, squeezed.T)
     if symmetric or not array.any():
@@ -42,9 +46,10 @@ def orient(array: np.ndarray) -> np.ndarray:
     tall = [order for order in likely if readings[order].shape[1] > readings[order].shape[2]]
 
     if len(normalised) == 1 and (not tall or normalised[0] in tall):
-        return readings[normalised[0]]
+        return _noticing_codewords(readings[normalised[0]])
     if len(likely) == 1 and readings[likely[0]].shape[1] >= readings[likely[0]].shape[2]:
-        return readings[likely[0]]
+        return _noticing_codewords(readings[likely[0]])
+    _refuse_codewords(squeezed)
     if len(tall) == 1 and not normalised:
         _, size, time = readings[tall[0]].shape
         other = next(order for order in likely if order != tall[0])
@@ -54,7 +59,51 @@ def orient(array: np.ndarray) -> np.ndarray:
             stacklevel=3,
         )
         return readings[tall[0]]
-    raise ambiguous(array.shape, fitting, _LEGEND, ROLE)
+    raise ambiguous(array.shape, _worth_a_hint(squeezed) or fitting, _LEGEND, ROLE)
+
+
+def _every_reading(array: np.ndarray) -> dict[str, np.ndarray]:
+    orders = map("".join, itertools.permutations("KMT")) if array.ndim == 3 else ()
+    readings = {order: arrange(array, order, "KMT", ROLE) for order in orders}
+    return {order: points for order, points in readings.items() if _fits(*points.shape)}
+
+
+def _worth_a_hint(array: np.ndarray) -> list[str]:
+    """Return the orders of three axes that fit; those that give equal norms, if any does."""
+    with np.errstate(all="ignore"):
+        energies = {
+            order: np.sum(np.abs(points) ** 2, axis=2) for order, points in _every_reading(array).items()
+        }
+        return [order for order, energy in energies.items() if _near_one(energy / energy.mean())] or list(
+            energies
+        )
+
+
+def _are_codewords(points: np.ndarray) -> bool:
+    """Return whether the points of one index are orthonormal across "users", whose spaces yet overlap."""
+    with np.errstate(all="ignore"):
+        lines = directions(points)
+        gram = np.einsum("kmt,lmt->mkl", lines.conj(), lines)
+        across = np.abs(np.sum(lines[:1].conj() * np.roll(lines[1:], 1, axis=1), -1))
+        return bool(_near_one(1 + gram - np.eye(len(points))) and (across > 0.1).any())
+
+
+def _refuse_codewords(array: np.ndarray) -> None:
+    for points in filter(_are_codewords, _every_reading(array).values()):
+        raise InputError(f"{_as_codewords(points)}: ncsim has single-antenna users alone")
+
+
+def _noticing_codewords(points: np.ndarray) -> np.ndarray:
+    if _are_codewords(points):
+        warnings.warn(
+            f"{_as_codewords(points)}, which ncsim lacks; read as {len(points)} users", stacklevel=4
+        )
+    return points
+
+
+def _as_codewords(points: np.ndarray) -> str:
+    antennas, size, time = points.shape
+    return f"these look like {size} multi-antenna codewords, of {time} channel uses and {antennas} orthogonal columns"
 
 
 def _fits(num_users: int, num_points: int, time: int) -> bool:

@@ -1,5 +1,6 @@
 """Received blocks from users' files."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -42,17 +43,19 @@ def load_blocks(
         if array.ndim not in _USUAL_ORDERS:
             raise InputError(f"expected the shape [blocks, T, N] or [T, N], got {list(array.shape)}")
         orders = _USUAL_ORDERS[array.ndim] if axes is None else [axes]
-        readings = {order: arrange(array, order, "BTN", _ROLE) for order in orders}
-        if array.ndim == 2 and coherence_time:
-            readings = {order: _cut(blocks, coherence_time) for order, blocks in readings.items()}
-        fitting = [blocks for blocks in readings.values() if _fits(blocks, coherence_time, num_rx_ant)]
+        readings = [_read(array, order, coherence_time) for order in orders]
+        fitting = [blocks for blocks in readings if _fits(blocks, coherence_time, num_rx_ant)]
         if not fitting:
             time = f"T={coherence_time}" if coherence_time else f"T<={checks.MAX_COHERENCE_TIME}"
             antennas = f"N={num_rx_ant}" if num_rx_ant else f"N<={checks.MAX_ANTENNAS}"
+            others = " or ".join(
+                _ROLE.option("axes", order)
+                for order in map("".join, itertools.permutations("BTN"[-array.ndim :]))
+                if _fits(_read(array, order, coherence_time), coherence_time, num_rx_ant)
+            )
             raise InputError(
                 f"the shape {list(array.shape)}, read as {' or '.join(orders)} ({_LEGEND}), holds no whole "
-                f"blocks with {time} and {antennas}: check those sizes, or give the order of the axes, as in "
-                f"{_ROLE.option('axes', 'BNT' if array.ndim == 3 else 'NT')}"
+                f"blocks with {time} and {antennas}: check those sizes{others and f', or give {others}'}"
             )
         # Blocks come first in NumPy, as everywhere in ncsim, but either order is usual in MATLAB.
         if len(fitting) > 1 and file.format == "MATLAB":
@@ -62,9 +65,10 @@ def load_blocks(
     return fitting[0]
 
 
-def _cut(blocks: np.ndarray, coherence_time: int) -> np.ndarray:
-    """Cut one long run of channel uses into blocks, if they come out even."""
-    if len(blocks) > 1 or blocks.shape[1] % coherence_time:
+def _read(array: np.ndarray, order: str, coherence_time: int | None) -> np.ndarray:
+    """Return ``[blocks, T, N]``. A table's one long run of channel uses is cut into blocks, if they come out even."""
+    blocks = arrange(array, order, "BTN", _ROLE)
+    if array.ndim > 2 or not coherence_time or len(blocks) > 1 or blocks.shape[1] % coherence_time:
         return blocks
     return blocks.reshape(-1, coherence_time, blocks.shape[2])
 

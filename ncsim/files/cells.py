@@ -17,6 +17,7 @@ _MAX_CELL_LENGTH = 200
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|NUM!|REF!|VALUE!|DIV/0|NAME\?|###+\s*[,;])|//|%).*")
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)? ?\*?[ijIJ])")
 _NUMERIC_LINE = re.compile(r"""[-+.,;|\s"'()*eEdDiIjJ]*\d[-+.,;|\s"'()*eEdDiIjJ\d]*""")
+_BETWEEN_PARTS = re.compile(r"""\bre(?:al)?[ _]?\d*["']? *([,;|\t]) *["']?(?:re|im)""", re.IGNORECASE)
 
 
 def parse_number(cell: str) -> complex | None:
@@ -61,7 +62,10 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: list[str]) -> str | None:
     """Return the separator of the lines that hold numbers alone; None stands for white space."""
-    numeric = [line for line in lines if _NUMERIC_LINE.fullmatch(line)] or lines
+    numeric = [line for line in lines if _NUMERIC_LINE.fullmatch(line)]
+    if not numeric and (header := _BETWEEN_PARTS.search("\n".join(lines[:20]))):
+        return header[1]  # Every row has notes, which may hold any other separator.
+    numeric = numeric or lines
     sample = "\n".join(numeric)
     for separator in ";|":
         if separator in sample:

@@ -1,6 +1,7 @@
 """A table of numbers in CSV or plain text, with whatever title, header and row numbers it has."""
 
 import re
+import warnings
 from collections import Counter
 
 import numpy as np
@@ -18,7 +19,7 @@ def parse_table(text: str) -> np.ndarray:
     """Return the ``[rows, columns]`` numbers in ``text``, or refuse it, naming the line."""
     if re.search(r"^# (type|ndims): ", text[:2000], re.MULTILINE):
         raise InputError("it is in Octave's text format: write it with save -v7")
-    rows = split_rows(text)
+    rows = _without_notes(split_rows(text))
     width = Counter(len(cells) for _, cells in rows[::-1]).most_common(1)[0][0] if rows else 0
     first = next((index for index, (_, cells) in enumerate(rows) if not _is_heading(cells, width)), None)
     if first is None:
@@ -48,12 +49,43 @@ def parse_table(text: str) -> np.ndarray:
     return _join_parts(table, names)
 
 
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """Drop the columns that a header names and that hold notes, with a notice."""
+    numeric = (any(parse_number(cell) is not None for cell in cells) for _, cells in rows)
+    start = next((i for i, has in enumerate(numeric) if has and i and len(rows[i - 1][1]) > 1), 0)
+    names, body = rows[start - 1][1] if start else [], [cells for _, cells in rows[start:]]
+    if not names or any(parse_number(name) is not None for name in names) or max(map(len, body)) > len(names):
+        return rows
+    # Notes show two of three signs: they stand beside real and imaginary parts, hold no number, or hold words.
+    paired = sum(bool(_PART.search(name.lower())) for name in names) > 1
+    notes = []
+    for column, name in enumerate(names):
+        if not name or _PART.search(name.lower()) or _INDEX_NAME.fullmatch(name.lower()):
+            continue
+        cells = [row[column] if column < len(row) else "" for row in body]
+        filled = [cell for cell in cells if cell]
+        no_numbers = all(parse_number(cell) is None for cell in filled)
+        if paired + no_numbers + any(map(_is_text, filled)) >= 2:
+            notes.append(column)
+    if not notes or len(notes) == len(names):
+        return rows
+    warnings.warn(f"skipped the notes in the column {', '.join(repr(names[i]) for i in notes)}", stacklevel=2)
+    kept = [
+        (line, [cell for i, cell in enumerate(cells) if i not in notes]) for line, cells in rows[start - 1 :]
+    ]
+    return rows[: start - 1] + kept
+
+
+def _is_text(cell: str) -> bool:
+    return parse_number(cell) is None and bool(_WORD.search(cell)) and not _MISSING.fullmatch(cell)
+
+
 def _is_heading(cells: list[str], width: int) -> bool:
     """Return whether a leading row is a title or a header, as opposed to a damaged row of numbers."""
     if cells[:1] == [""] and _counts(cells[1:], 1):
         return True
     others = [cell for cell in cells if cell and parse_number(cell) is None]
-    if not any(_WORD.search(cell) and not _MISSING.fullmatch(cell) for cell in others):
+    if not any(map(_is_text, others)):
         return False
     numbers = sum(map(bool, cells)) - len(others)
     return numbers < len(others) or (len(cells) != width and numbers < width)
