@@ -28,6 +28,10 @@ _NUMPY_MODULES = {
     "threads": ["get_num_threads", "set_num_threads"],
 }
 _KERAS_MODULES = {
+    "channels.base": ["Channel"],
+    "channels.seeded": ["SeededChannel"],
+    "codes.base": ["Code"],
+    "codes.sionna": ["SionnaCode"],
     "channels.rayleigh": ["RayleighBlockFading"],
     "layers.interleaver": ["BitInterleaver"],
     "codes.ldpc": ["LDPCCode"],

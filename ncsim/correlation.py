@@ -78,6 +78,13 @@ def as_correlation(value: ArrayLike, num_users: int | None = None) -> np.ndarray
     return (matrices + matrices.conj().swapaxes(1, 2)) / 2
 
 
+def read_only_correlation(name: str, value: ArrayLike) -> np.ndarray:
+    """As :func:`as_correlation`, for a layer that derives tables from it and would miss a change in place."""
+    matrices = as_correlation(value)
+    matrices.flags.writeable = False
+    return matrices
+
+
 def user_gains(correlation: np.ndarray) -> np.ndarray:
     """Return each user's gain ``tr(correlation) / N``."""
     return np.trace(correlation, axis1=1, axis2=2).real / correlation.shape[1]

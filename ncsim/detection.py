@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ncsim import checks
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.spec import Receiver
+from ncsim.catalog.demappers import Receiver
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.correlation import as_correlation, user_gains

@@ -4,7 +4,7 @@ import collections
 import html
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import ipywidgets as widgets
@@ -12,6 +12,7 @@ import ipywidgets as widgets
 from ncsim import campaign
 from ncsim.campaign.reporting import plots
 from ncsim.catalog import demappers as catalog
+from ncsim.catalog.codes import CODES
 from ncsim.checks import InputError
 
 _REDRAW_SECONDS = 1.0
@@ -46,9 +47,9 @@ class Explorer(widgets.VBox):
         self._drawn = 0.0
         self.results = campaign.Results([])
 
-        def menu(setting: str, label: str, options: Sequence[Any], default: Any) -> widgets.Dropdown:
+        def menu(setting: str, label: str, options: Collection[object], default: Any) -> widgets.Dropdown:
             value = self._settings.pop(setting, default)
-            options = options if value in options else [*options, value]
+            options = [*options] if value in options else [*options, value]
             return widgets.Dropdown(
                 options=options, value=value, description=label, layout={"width": "210px"}
             )
@@ -58,7 +59,7 @@ class Explorer(widgets.VBox):
             "antennas": menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16), 4),
             "bits": menu("bits", "Bits B", range(2, 13), 6),
             "fading": menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated"),
-            "code": menu("code", "Code", ("none", "turbo", "ldpc"), "none"),
+            "code": menu("code", "Code", CODES, "none"),
             "max_frames": menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100),
         }
         self.choices = [

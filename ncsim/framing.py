@@ -3,45 +3,19 @@
 import math
 from typing import Any, TypeVar
 
-from ncsim import checks
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 
 Values = TypeVar("Values", bound=Any)  # A number, an array or a tensor.
 
-CODES = ("turbo", "ldpc", "none")
-DECODERS = ("sionna", "compiled")
 UNCODED_BLOCKS = 100
 MAX_PASSES = 20
 MIN_SNR_DB = -100.0
 MAX_SNR_DB = 200.0
 
-# The packet lengths of 3GPP TS 36.212, Table 5.1.3-3.
-TURBO_LENGTHS = (*range(40, 512, 8), *range(512, 1024, 16), *range(1024, 2048, 32), *range(2048, 6145, 64))
-
-
-def turbo_length(k: int, n: int | None = None) -> int:
-    """Return the length of LTE's turbo codeword for ``k`` bits, or refuse a length outside its table."""
-    if checks.integer("the turbo code's packet length k", k, 40, 6144) not in TURBO_LENGTHS:
-        below = max(length for length in TURBO_LENGTHS if length < k)
-        above = min(length for length in TURBO_LENGTHS if length > k)
-        raise InputError(f"LTE's turbo code has no packet length k={k}: the nearest are {below} and {above}")
-    if n not in (None, 3 * k + 12):
-        raise InputError(f"the turbo code's length is fixed at n = 3k + 12 = {3 * k + 12}, got n={n}")
-    return 3 * int(k) + 12
-
-
-def ldpc_length(k: int, n: int | None = None) -> int:
-    """Return the 5G LDPC codeword length ``n`` (3k by default), or refuse one that Sionna's code lacks."""
-    k = checks.integer("the LDPC code's packet length k", k, 12, 8448)
-    # Sionna repeats no bits: base graph 2 (up to 3824 bits) goes down to rate 1/5, base graph 1 to 1/3.
-    longest = 5 * k if k <= 3824 else 3 * k
-    name = f"the LDPC codeword length n for k={k}"
-    return checks.integer(name, 3 * k if n is None else n, math.ceil(k * 1024 / 948), longest)
-
 
 class Framing:
-    """The layout of a frame: one packet from every user.
+    """The layout of a frame: one packet from every user, under a code of these lengths or none.
 
     Attributes:
         num_blocks: the fading blocks of a frame.
@@ -49,12 +23,10 @@ class Framing:
         coded_bits: the length of a codeword before padding; ``None`` without a code.
     """
 
-    def __init__(
-        self, constellation: Constellation, code: str = "turbo", k: int = 1008, n: int | None = None
-    ) -> None:
+    def __init__(self, constellation: Constellation, k: int | None = None, n: int | None = None) -> None:
         self.constellation = constellation
-        self.coded_bits: int | None = None
-        if checks.choice("code", code, CODES) == "none":
+        self.coded_bits = n
+        if k is None or n is None:
             self.num_blocks = UNCODED_BLOCKS
             user_bits = (
                 constellation.user_bits if constellation.has_labels else (0,) * constellation.num_users
@@ -66,8 +38,7 @@ class Framing:
                 f"a coded link needs the same constellation size for all users, got {constellation.sizes}: "
                 "run users of different sizes uncoded"
             )
-        self.coded_bits = turbo_length(k, n) if code == "turbo" else ldpc_length(k, n)
-        self.num_blocks = math.ceil(self.coded_bits / constellation.num_bits)
+        self.num_blocks = math.ceil(n / constellation.num_bits)
         self.packet_bits = (int(k),) * constellation.num_users
 
     def snr_to_no(self, snr_db: Values) -> Values:

@@ -1,23 +1,31 @@
 """The end-to-end link."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
 
 import keras
 import numpy as np
 import tensorflow as tf
+from sionna.phy import Block
 
 from ncsim import checks
-from ncsim.channels.rayleigh import RayleighBlockFading
+from ncsim.channels.base import Channel
+from ncsim.channels.seeded import through
 from ncsim.checks import InputError
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper, Detection
 from ncsim.framing import MAX_PASSES, MAX_SNR_DB, MIN_SNR_DB, Framing
-from ncsim.layers.base import TensorLike, graph_function, in_xla, require, serializable
+from ncsim.layers.base import Layer, TensorLike, as_tensor, serializable
+from ncsim.layers.configs import NO_LEGACY_H5
+from ncsim.layers.graphs import graph_function, in_xla, require
 from ncsim.layers.interleaver import BitInterleaver
 from ncsim.layers.mapper import Mapper
 from ncsim.layers.random import RandomLayer, frame_seeds
+from ncsim.layers.settings import Setting, is_ours
 from ncsim.layers.source import BinarySource, uniform_integers
+from ncsim.parts import check_kinds, check_together
 from ncsim.passes import decode_in_passes
 from ncsim.summary import chain_table
 
@@ -33,7 +41,7 @@ class Frames(NamedTuple):
         llr: ``[F, K, blocks, B]`` of the first pass; ``None`` without soft outputs or labels.
         log_posterior: ``[F, K, blocks, M]`` of the first pass, if asked for.
         y: ``[F, blocks, T, N]``.
-        no: the noise variance.
+        no: the noise variance; ``[F, 1]`` if each frame has its own.
     """
 
     b: tf.Tensor
@@ -52,50 +60,67 @@ class Link(RandomLayer, keras.Model):
 
     ``link(batch_size, ebno_db)`` or ``link(batch_size, snr_db=...)`` simulates that many new frames and
     returns ``(b, b_hat)``, each ``[batch_size, K, k]``. A frame is one packet from every user; without a
-    code it is 100 blocks. Links with the same seed see the same bits, channels and noise.
+    code it is 100 blocks. Links with the same seed see the same bits, channels and noise. The SNR is one
+    number, or one for each frame. Each argument but the precision is an attribute that may be assigned.
 
     Args:
         mapper: a ``Mapper``.
-        channel: a ``RayleighBlockFading``, or any layer from ``(x, no)`` to ``y``.
+        channel: any ``Channel``; or a Keras layer or a Sionna ``Block`` from ``(x, no)`` to ``y``, whose draws
+            are its own.
         demapper: any ``Demapper``.
-        code: a ``TurboCode``, an ``LDPCCode``, or ``None``.
-        seed: fixes the draws.
+        code: any ``Code``, or ``None``.
+        seed: fixes the draws, whatever Sionna's ``config.seed``. ``None`` takes a seed that follows it.
         num_passes: the most rounds of detection and decoding. From the second on, the decoder's extrinsic
             LLRs are the demapper's priors.
         precision: that of the returned bits; the mapper's by default.
     """
 
+    source: Setting[BinarySource] = Setting()
+    interleaver: Setting[BitInterleaver | None] = Setting()
+    code: Setting[Code | None] = Setting()
+    mapper: Setting[Mapper] = Setting()
+    channel: Setting[keras.layers.Layer | Block] = Setting()
+    demapper: Setting[Demapper] = Setting()
+    num_passes = Setting(partial(checks.integer, high=MAX_PASSES))
+
     def __init__(
         self,
         mapper: Mapper,
-        channel: keras.layers.Layer,
+        channel: keras.layers.Layer | Block,
         demapper: Demapper,
         code: Code | None = None,
-        seed: int = 0,
+        seed: int | None = 0,
         *,
         num_passes: int = 1,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        _check_parts(mapper, channel, demapper, code, num_passes)
+        check_kinds(mapper, channel, demapper, code)
         super().__init__(seed, precision or mapper.precision, **kwargs)
-        constellation = mapper.constellation
-        self.framing = (
-            Framing(constellation, "none")
-            if code is None
-            else Framing(constellation, code.family, code.k, code.n)
-        )
-        self.num_passes = int(num_passes)
-        self.source = BinarySource(self.seed, self.precision)
-        self.code = code
-        self.interleaver = (
-            None if code is None else BitInterleaver(code.n, constellation.num_bits, precision=self.precision)
+        self.num_passes = num_passes
+        self.source, self.code = BinarySource(self.seed, self.precision), code
+        self.interleaver = code and BitInterleaver(
+            code.n, mapper.constellation.num_bits, precision=self.precision
         )
         self.mapper, self.channel, self.demapper = mapper, channel, demapper
-        whole = tf.TensorSpec((), tf.int64)
-        signature = [tf.TensorSpec((), tf.int32), tf.TensorSpec((), tf.float64), whole, whole]
-        self._compiled_transmit = graph_function(self._transmit, *signature, autograph=False)
         self.built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._history is None or name not in _PARTS:
+            return super().__setattr__(name, value)
+        if name == "interleaver" and _sizes(value) != self._interleaver_sizes():
+            raise InputError(
+                f"this link needs an interleaver with (n, num_bits) = {self._interleaver_sizes()}"
+            )
+        super().__setattr__(name, value)
+        self._fit_interleaver()
+        places = {id(getattr(self, part)): place for place, part in enumerate(_PARTS)}
+        self._layers.sort(key=lambda layer: places.get(id(layer), len(places)))  # The order of get_weights.
+
+    @cached_property
+    def framing(self) -> Framing:
+        """The layout of a frame."""
+        return Framing(self.mapper.constellation, *(() if self.code is None else (self.code.k, self.code.n)))
 
     def call(
         self, batch_size: tf.Tensor, ebno_db: tf.Tensor | None = None, snr_db: tf.Tensor | None = None
@@ -130,11 +155,21 @@ class Link(RandomLayer, keras.Model):
         gives the same frames. Calling the link runs through stream 0.
         """
         batch_size, snr_db = self._checked(batch_size, snr_db)
-        no = self.framing.snr_to_no(snr_db)
+        no = self.framing.snr_to_no(snr_db[:, None] if snr_db.shape.rank else snr_db)
         first_frame, stream = (tf.cast(self.convert(value), tf.int64) for value in (first_frame, stream))
-        # Traced afresh for XLA, so that its parts can see that and refuse.
-        transmit = self._transmit if in_xla() else self._compiled_transmit
-        b, indices, y = transmit(batch_size, no, first_frame, stream)
+        if self._graphs.revision != self._revision_of_parts():
+            self._drop_derived()
+            self._check()
+        # The user's code runs on each call. XLA traces all afresh, so that the parts can see that and refuse.
+        compiled = not in_xla()
+        send = self._graphs.send if compiled and self._graphs.send else self._send
+        b, indices, x, seeds = send(batch_size, first_frame, stream)
+        if compiled and self._graphs.fade:
+            y = self._graphs.fade(x, tf.reshape(no, [-1, 1]), seeds)
+        elif isinstance(self.channel, Channel):
+            y = self.channel(x, no, seeds=seeds)
+        else:
+            y = through(self.channel, x, tf.cast(no, self.rdtype), self.demapper.correlation.shape[1])
 
         labelled = self.mapper.constellation.has_labels
         found = self._detect(
@@ -153,7 +188,7 @@ class Link(RandomLayer, keras.Model):
 
     def with_demapper(self, demapper: Demapper) -> "Link":
         """Return this link with another demapper, starting again from the first frame."""
-        return Link(
+        link = Link(
             self.mapper,
             self.channel,
             demapper,
@@ -162,6 +197,9 @@ class Link(RandomLayer, keras.Model):
             num_passes=self.num_passes,
             precision=self.precision,
         )
+        for name, part in self._own_helpers().items():
+            setattr(link, name, part)
+        return link
 
     def snr_to_ebno(self, snr_db: TensorLike) -> TensorLike:
         """Convert an SNR to Eb/N0, both in dB."""
@@ -180,22 +218,95 @@ class Link(RandomLayer, keras.Model):
         parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
         return super().arguments() | parts | {"num_passes": self.num_passes}
 
+    def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
+        """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
+        if str(filepath).endswith((".h5", ".hdf5")):
+            raise InputError(NO_LEGACY_H5)
+        super().save(filepath, *args, **kwargs)
+
+    def _attributes(self) -> dict[str, Any]:
+        assigned = {name: value for name, value in super()._attributes().items() if name not in _PARTS}
+        return assigned | self._own_helpers()
+
+    def _own_helpers(self) -> dict[str, Layer]:
+        """Return the source and the interleaver, where they are not those that a new link would make."""
+        helpers = {"source": self.source, "interleaver": self.interleaver}
+        return {
+            name: part
+            for name, part in helpers.items()
+            if part and not (part.traceable and (part is self.source or part.seed == 0))
+        }
+
+    def _check(self) -> None:
+        check_kinds(self.mapper, self.channel, self.demapper, self.code)
+        check_together(self.mapper, self.channel, self.demapper, self.code, self.num_passes)
+        blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
+        if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
+            self.channel.try_frame(blocks, time)
+        for part in (
+            self.mapper,
+            self.demapper,
+        ):  # The link calls their methods, so Keras would not build them.
+            if not part.built and not is_ours(type(part).build):
+                part._exercise()
+
+    def _exercise(self) -> None:
+        self(1, snr_db=0.0) if self.mapper.constellation.has_labels else self.simulate(1, 0.0)
+
+    def _interleaver_sizes(self) -> tuple[int, int] | None:
+        return None if self.code is None else (self.code.n, self.mapper.constellation.num_bits)
+
+    def _fit_interleaver(self) -> None:
+        sizes, seed = self._interleaver_sizes(), getattr(self.interleaver, "seed", 0)
+        if sizes != _sizes(self.interleaver):
+            self.interleaver = sizes and BitInterleaver(*sizes, seed, self.precision)
+
+    def _revision_of_parts(self) -> int:
+        return sum(getattr(getattr(self, name), "_revision", 0) for name in _PARTS)
+
+    @cached_property
+    def _graphs(self) -> SimpleNamespace:
+        """The transmitter and the channel as graphs, or ``None`` where one holds code of the user's."""
+        senders = [
+            part for part in (self.source, self.code, self.interleaver, self.mapper) if part is not None
+        ]
+        num_users, _, time = self.mapper.constellation.points.shape
+        whole, seeds = tf.TensorSpec((), tf.int64), tf.TensorSpec([None, 2], tf.int64)
+        x = tf.TensorSpec([None, self.framing.num_blocks, num_users, time], self.mapper.cdtype)
+        send = graph_function(self._send, tf.TensorSpec((), tf.int32), whole, whole, autograph=False)
+        fade = graph_function(
+            lambda x, no, seeds: self.channel(x, no, seeds=seeds),
+            *(x, tf.TensorSpec([None, 1], tf.float64), seeds),
+            autograph=False,
+        )
+        return SimpleNamespace(
+            revision=self._revision_of_parts(),
+            send=send if all(part.traceable for part in senders) else None,
+            fade=fade if isinstance(self.channel, Channel) and self.channel.traceable else None,
+        )
+
     def _checked(self, batch_size: TensorLike, snr_db: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
-        batch_size = self.convert(batch_size)
-        snr_db = tf.cast(snr_db if tf.is_tensor(snr_db) else np.asarray(snr_db, float), tf.float64)
-        if not batch_size.dtype.is_integer or batch_size.shape.rank or snr_db.shape.rank:
-            raise InputError("batch_size must be one integer, and the SNR or Eb/N0 one number")
+        batch_size, snr_db = self.convert(batch_size), tf.cast(as_tensor(snr_db), tf.float64)
+        if not batch_size.dtype.is_integer or batch_size.shape.rank or (snr_db.shape.rank or 0) > 1:
+            raise InputError(
+                "batch_size must be one integer, and the SNR or Eb/N0 one number, or one for each frame"
+            )
         require(batch_size > 0, "batch_size must be at least 1")
+        batch_size = tf.cast(batch_size, tf.int32)
+        if snr_db.shape.rank:
+            require(
+                tf.size(snr_db) == batch_size, "the SNR or Eb/N0 must be one number, or one for each frame"
+            )
         require(
             (snr_db >= MIN_SNR_DB) & (snr_db <= MAX_SNR_DB),
             f"the SNR must lie from {MIN_SNR_DB:g} to {MAX_SNR_DB:g} dB",
         )
-        return tf.cast(batch_size, tf.int32), snr_db
+        return batch_size, snr_db
 
-    def _transmit(
-        self, batch_size: tf.Tensor, no: tf.Tensor, first_frame: tf.Tensor, stream: tf.Tensor
+    def _send(
+        self, batch_size: tf.Tensor, first_frame: tf.Tensor, stream: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]`` and ``y [F, blocks, T, N]``."""
+        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, and the channel's seeds."""
         constellation, blocks = self.mapper.constellation, self.framing.num_blocks
         num_users, k = constellation.num_users, max(self.framing.packet_bits)
         seeds = frame_seeds(self.seed, stream, first_frame, batch_size, 2 + num_users)
@@ -219,13 +330,7 @@ class Link(RandomLayer, keras.Model):
                 ],
                 -1,
             )
-        x = self.mapper.map_indices(indices)
-        y = (
-            self.channel(x, no, seeds=seeds[1])
-            if isinstance(self.channel, RayleighBlockFading)
-            else self.channel(x, tf.cast(no, self.rdtype))
-        )
-        return b, indices, y
+        return b, indices, self.mapper.map_indices(indices), seeds[1]
 
     def _detect(self, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, **request: Any) -> Detection:
         return self.demapper.detect(
@@ -240,8 +345,9 @@ class Link(RandomLayer, keras.Model):
 
         def detect_again(frames: tf.Tensor, extrinsic: tf.Tensor) -> tf.Tensor:
             prior = self.demapper.convert(self._as_blocks(interleaver(extrinsic)))
+            own = tf.gather(no, frames) if no.shape.rank else no
             found = self._detect(
-                tf.gather(y, frames), no, tf.gather(indices, frames), prior_llr=prior, llr=True
+                tf.gather(y, frames), own, tf.gather(indices, frames), prior_llr=prior, llr=True
             )
             return interleaver.inverse(self._as_packets(found.llr - prior))
 
@@ -267,29 +373,5 @@ class Link(RandomLayer, keras.Model):
         return tf.gather(tf.reshape(packets, [tf.shape(packets)[0], 1, -1]), real, axis=2)
 
 
-def _check_parts(
-    mapper: Mapper, channel: keras.layers.Layer, demapper: Demapper, code: Code | None, num_passes: int
-) -> None:
-    for name, part, kind in (
-        ("mapper", mapper, Mapper),
-        ("channel", channel, keras.layers.Layer),
-        ("demapper", demapper, Demapper),
-    ):
-        if not isinstance(part, kind):
-            raise InputError(f"{name} must be an instance of {kind.__name__}, got {part!r}")
-    if code is not None and not isinstance(code, Code):
-        raise InputError(f"code must be a TurboCode, an LDPCCode or None, got {code!r}")
-    sent, assumed = mapper.constellation, demapper.constellation
-    if (sent.sizes, sent.coherence_time) != (assumed.sizes, assumed.coherence_time):
-        raise InputError(f"the mapper has {sent}, but the demapper has {assumed}")
-    if isinstance(channel, RayleighBlockFading) and channel.correlation.shape != demapper.correlation.shape:
-        raise InputError(
-            f"the channel's correlation has shape {list(channel.correlation.shape)}, "
-            f"but the demapper's has {list(demapper.correlation.shape)}"
-        )
-    if checks.integer("num_passes", num_passes, 1, MAX_PASSES) > 1 and code is None:
-        raise InputError("num_passes above 1 needs a code")
-    if code is not None and (demapper.hard_out or not demapper.soft_output):
-        raise InputError(
-            f"the decoder needs LLRs, but this {type(demapper).__name__} gives only hard decisions"
-        )
+def _sizes(interleaver: object) -> tuple[int, int] | None:
+    return (interleaver.n, interleaver.num_bits) if isinstance(interleaver, BitInterleaver) else None

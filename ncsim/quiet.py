@@ -1,6 +1,7 @@
-"""Load TensorFlow without its start-up messages."""
+"""TensorFlow and Sionna without their routine messages."""
 
 import contextlib
+import io
 import os
 import re
 import sys
@@ -35,6 +36,11 @@ def import_tensorflow() -> ModuleType:
 
         tf.config.list_logical_devices()  # The search for a GPU has messages of its own.
     return tf
+
+
+def without_prints() -> contextlib.AbstractContextManager[object]:
+    """Hide what Sionna prints as it builds and traces its blocks."""
+    return contextlib.redirect_stdout(io.StringIO())
 
 
 @contextlib.contextmanager

@@ -35,7 +35,7 @@ FIGURES = {
 }
 QUICK_SHARE = 1 / 8
 LEVEL = 1e-3
-PANEL_INCHES = (5.6, 4.1)
+PANEL_INCHES = (5.6, 4.5)
 PANEL_COLUMNS = ["experiment", "fading", "antennas"]
 
 

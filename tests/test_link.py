@@ -182,7 +182,7 @@ def test_a_size_that_is_no_power_of_two_gives_symbols_alone():
         (lambda: make()(2, 1.0, snr_db=1.0), "either ebno_db or snr_db"),
         (lambda: make()(0, 1.0), "at least 1"),
         (lambda: make()(2.5, 1.0), "one integer"),
-        (lambda: make()(2, [1.0, 2.0]), "one number"),
+        (lambda: make()(2, [1.0, 2.0, 3.0]), "one for each frame"),
         (lambda: make()(2, np.nan), "SNR must lie"),
     ],
 )

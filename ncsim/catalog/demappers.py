@@ -1,14 +1,17 @@
-"""The built-in demappers by name, and every check of their arguments. Loads no TensorFlow."""
+"""The built-in demappers by name, and every check of their arguments."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncsim import checks
+from ncsim.catalog.entry import Entry, Option, Options, iterations
+from ncsim.catalog.spec import Spec
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.pilots import pilot_qam_orders
@@ -17,43 +20,29 @@ from ncsim.correlation import as_correlation
 
 MAX_EXACT_HYPOTHESES = 2**24
 MAX_BLOCK_SIZE = 512
-MAX_ITERATIONS = 1000
 BACKENDS = ("auto", "numba", "tensorflow")
 PRECISIONS = ("single", "double")
 
 
 @dataclass(frozen=True)
-class Option:
-    """A demapper's own argument: its default, and ``check(name, value)``, which returns the clean value."""
-
-    default: Any
-    check: Callable[[str, Any], Any]
-
-
-@dataclass(frozen=True)
-class Entry:
-    """What is known of a demapper before it is loaded.
+class DemapperEntry(Entry):
+    """A built-in demapper.
 
     Attributes:
-        class_name: its name in the ``ncsim`` namespace.
-        label: its name in plots.
-        options: its own arguments.
         soft: whether it gives posteriors, as a channel code and the rates need.
         backends: the back ends that it has.
         check: refuses a constellation, correlation or set of options that it cannot handle.
         takes_prior: whether its call accepts a prior.
     """
 
-    class_name: str
-    label: str
-    options: Mapping[str, Option] = field(default_factory=dict)
     soft: bool = True
     backends: tuple[str, ...] = ("numba", "tensorflow")
-    check: Callable[[Constellation, np.ndarray, Mapping[str, Any]], None] | None = None
+    check: Callable[[Constellation, np.ndarray, Options], None] | None = None
     takes_prior: bool = True
 
 
-def _damping(name: str, value: Any) -> float | list[float]:
+def check_damping(name: str, value: Any) -> float | list[float]:
+    """Return one damping, or one for each iteration."""
     if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
         return [_one_damping(name, item) for item in value]
     return _one_damping(name, value)
@@ -65,9 +54,7 @@ def _one_damping(name: str, value: Any) -> float:
     return float(value)
 
 
-def _check_schedule(
-    constellation: Constellation, correlation: np.ndarray, options: Mapping[str, Any]
-) -> None:
+def _check_schedule(constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
     damping = options["damping"]
     if isinstance(damping, list) and len(damping) != options["num_iter"]:
         raise InputError(
@@ -76,7 +63,7 @@ def _check_schedule(
         )
 
 
-def _check_pocis(constellation: Constellation, correlation: np.ndarray, options: Mapping[str, Any]) -> None:
+def _check_pocis(constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
     num_users, num_rx_ant = correlation.shape[:2]
     if num_rx_ant < num_users:
         raise InputError(
@@ -91,7 +78,7 @@ def _check_pocis(constellation: Constellation, correlation: np.ndarray, options:
         )
 
 
-def _check_exact(constellation: Constellation, correlation: np.ndarray, options: Mapping[str, Any]) -> None:
+def _check_exact(constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
     hypotheses = math.prod(constellation.sizes)
     if hypotheses > MAX_EXACT_HYPOTHESES:
         raise InputError(
@@ -101,14 +88,12 @@ def _check_exact(constellation: Constellation, correlation: np.ndarray, options:
         )
 
 
-def _check_pilots(
-    name: str, constellation: Constellation, correlation: np.ndarray, options: Mapping[str, Any]
-) -> None:
+def _check_pilots(name: str, constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
     pilot_qam_orders(constellation, name)
 
 
-def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -> Entry:
-    return Entry(
+def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -> DemapperEntry:
+    return DemapperEntry(
         class_name,
         name.upper(),
         {**options, "max_nodes": Option(100_000, partial(checks.integer, high=10**9))},
@@ -119,48 +104,51 @@ def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -
     )
 
 
-_iterations = partial(checks.integer, low=1, high=MAX_ITERATIONS)
-_SCHEDULE = {"num_iter": Option(6, _iterations), "damping": Option(0.9, _damping)}
+_SCHEDULE = {"num_iter": Option(6, iterations), "damping": Option(0.9, check_damping)}
 _LIST = {
     "list_size": Option(12, partial(checks.integer, low=0, high=64)),
     "restart_rate": Option(0.05, partial(checks.number, low=0, high=1)),
 }
 _BOOSTING = {
     "population": Option(5, partial(checks.integer, low=2, high=32)),
-    "num_generations": Option(20, partial(_iterations, low=0)),
-    "num_iter": Option(10, partial(_iterations, low=0)),
+    "num_generations": Option(20, partial(iterations, low=0)),
+    "num_iter": Option(10, partial(iterations, low=0)),
     "spread": Option(1.5, partial(checks.number, low=0.001, high=100)),
     "refine": Option(True, checks.flag),
     "seed": Option(0, partial(checks.integer, low=0, high=checks.MAX_SEED)),
 }
 
-DEMAPPERS: dict[str, Entry] = {
-    "ep": Entry("EPDemapper", "EP", _SCHEDULE, check=_check_schedule),
-    "epak": Entry(
+DEMAPPERS: dict[str, DemapperEntry] = {
+    "ep": DemapperEntry("EPDemapper", "EP", _SCHEDULE, check=_check_schedule),
+    "epak": DemapperEntry(
         "EPAKDemapper",
         "EPAK",
-        _SCHEDULE | {"num_exact_iter": Option(2, partial(_iterations, low=0))},
+        _SCHEDULE | {"num_exact_iter": Option(2, partial(iterations, low=0))},
         check=_check_schedule,
     ),
-    "mmse-sia": Entry("MMSESIADemapper", "MMSE-SIA", _SCHEDULE, check=_check_schedule),
-    "pocis": Entry("POCISDemapper", "POCIS", {"num_iter": Option(3, _iterations)}, check=_check_pocis),
-    "exact": Entry("ExactDemapper", "Exact", {"joint": Option(False, checks.flag)}, check=_check_exact),
-    "genie": Entry("GenieDemapper", "Genie"),
-    "ep-list": Entry(
+    "mmse-sia": DemapperEntry("MMSESIADemapper", "MMSE-SIA", _SCHEDULE, check=_check_schedule),
+    "pocis": DemapperEntry("POCISDemapper", "POCIS", {"num_iter": Option(3, iterations)}, check=_check_pocis),
+    "exact": DemapperEntry(
+        "ExactDemapper", "Exact", {"joint": Option(False, checks.flag)}, check=_check_exact
+    ),
+    "genie": DemapperEntry("GenieDemapper", "Genie"),
+    "ep-list": DemapperEntry(
         "EPListDemapper", "EP-list", _SCHEDULE | _LIST, backends=("numba",), check=_check_schedule
     ),
-    "pilot-mmse": Entry("PilotMMSEDemapper", "Pilot MMSE", check=partial(_check_pilots, "pilot-mmse")),
+    "pilot-mmse": DemapperEntry(
+        "PilotMMSEDemapper", "Pilot MMSE", check=partial(_check_pilots, "pilot-mmse")
+    ),
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
 }
 
 
-def entry(name: str) -> Entry:
+def entry(name: str) -> DemapperEntry:
     """Return the entry of a built-in demapper, or refuse an unknown name."""
     return DEMAPPERS[checks.choice("demapper", name, DEMAPPERS)]
 
 
-def check_sizes(constellation: Constellation, correlation: Any) -> np.ndarray:
+def check_sizes(constellation: Constellation, correlation: ArrayLike) -> np.ndarray:
     """Refuse what no demapper handles, and return the correlation as an array."""
     matrices = as_correlation(correlation, constellation.num_users)
     size = constellation.coherence_time * matrices.shape[1]
@@ -178,28 +166,45 @@ def check_backend(label: str, backend: str, available: tuple[str, ...]) -> None:
 def check_demapper(
     name: str,
     constellation: Constellation,
-    correlation: Any,
-    options: Mapping[str, Any],
+    correlation: ArrayLike,
+    options: Options,
     backend: str = "auto",
 ) -> dict[str, Any]:
     """Refuse whatever the named demapper would refuse, and return all its options, defaults included."""
     known = entry(name)
     check_backend(known.label, backend, known.backends)
     matrices = check_sizes(constellation, correlation)
-    for key in options:
-        if key not in known.options:
-            raise InputError(
-                f"{name} has no option {key!r}; it has {', '.join(known.options) or 'none'}."
-                f"{checks.suggestion(key, known.options)}"
-            )
-    clean = {
-        key: option.check(key, options.get(key, option.default)) for key, option in known.options.items()
-    }
+    clean = known.clean(name, options)
     if known.check is not None:
         known.check(constellation, matrices, clean)
     return clean
 
 
-def gives_posteriors(name: str, options: Mapping[str, Any]) -> bool:
+def gives_posteriors(name: str, options: Options) -> bool:
     """Return whether the demapper, with these options, gives soft outputs and not decisions alone."""
     return entry(name).soft and not options.get("joint", False)
+
+
+class Receiver(Spec[DemapperEntry]):
+    """A demapper that is not built yet. Only :meth:`build` loads TensorFlow, or the user's module."""
+
+    kind, entries = "demapper", DEMAPPERS
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether it gives posteriors. The user's own class is taken to, until it is built."""
+        return self.is_custom or gives_posteriors(self.name, self.options)
+
+    def option_names(self) -> set[str]:
+        return set() if self.is_custom else super().option_names()
+
+    def checked(self, constellation: Constellation, correlation: np.ndarray, backend: str) -> Self:
+        """Refuse what the demapper would refuse, and return it with its defaults filled in."""
+        if self.is_custom:
+            check_sizes(constellation, correlation)
+            return self
+        return self.with_options(check_demapper(self.name, constellation, correlation, self.options, backend))
+
+    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: object) -> Any:
+        """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
+        return self._construct(constellation, correlation, **arguments)

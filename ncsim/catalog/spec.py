@@ -1,60 +1,58 @@
-"""A demapper by name, with its options: ``ep``, ``epak(num_exact_iter=0)`` or ``module:Class``."""
+"""A part that is not built yet: ``ep``, ``polar(list_size=4)``, ``module:Class`` or the class itself."""
 
-import hashlib
-import importlib
-import importlib.util
 import inspect
-import os
 import re
-import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from types import CodeType, ModuleType
-from typing import Any
-
-import numpy as np
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import ncsim
-from ncsim.catalog import demappers as catalog
+from ncsim import checks
+from ncsim.catalog import importing
+from ncsim.catalog.entry import Entry, Options
 from ncsim.catalog.values import literal, spell, split_list
 from ncsim.checks import InputError
-from ncsim.constellations.constellation import Constellation
 from ncsim.quiet import import_tensorflow
 
-_CALL = re.compile(r"\s*([\w-]+|\w+(?:\.\w+)*:\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
-_imported: dict[str, str] = {}
+CALL = re.compile(r"\s*([\w-]+|\w+(?:\.\w+)*:\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
+
+E = TypeVar("E", bound=Entry)
 
 
 @dataclass(frozen=True)
-class Receiver:
-    """A demapper that is not built yet. Only :meth:`build` loads TensorFlow.
+class Spec(Generic[E]):
+    """A part by name. Each kind has a subclass, which sets ``kind`` and ``entries``.
 
     Attributes:
         name: a name in the catalog, or ``module:Class``.
-        options: the demapper's own arguments.
+        options: the part's own arguments.
         cls: the class itself, where Python code gave it in place of a name.
     """
 
+    kind: ClassVar[str]
+    entries: ClassVar[Mapping[str, Any]]
+    #: Arguments that the link gives, and that are therefore no options.
+    supplied: ClassVar[Collection[str]] = ()
+
     name: str
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     cls: type | None = None
 
     @classmethod
-    def parse(cls, value: Any) -> "Receiver":
-        """Return the receiver for text such as ``"ep(num_iter=3)"``, or for a subclass of ``Demapper``."""
-        if isinstance(value, Receiver):
+    def parse(cls, value: object) -> Self:
+        """Return the part for text such as ``"ep(num_iter=3)"``, or for a class."""
+        if isinstance(value, cls):
             return value
         if isinstance(value, type):
-            built_in = [
-                name for name, entry in catalog.DEMAPPERS.items() if entry.class_name == value.__name__
-            ]
+            built_in = [name for name, entry in cls.entries.items() if entry.class_name == value.__name__]
             if built_in and value.__module__.startswith("ncsim."):
                 return cls(built_in[0])
             return cls(f"{value.__module__}:{value.__name__}", cls=value)
-        match = _CALL.fullmatch(value) if isinstance(value, str) else None
+        match = CALL.fullmatch(value) if isinstance(value, str) else None
         if match is None:
-            raise InputError(f"{value!r} is no demapper: write a name, name(option=value) or module:Class")
+            raise InputError(
+                f"{value!r} is no {cls.kind}: give a name, name(option=value), module:Class or a class"
+            )
         name, options = match[1], {}
         for item in split_list(match[2] or ""):
             key, equals, text = item.partition("=")
@@ -63,8 +61,7 @@ class Receiver:
             key = key.strip().replace("-", "_")
             options[key if ":" in name else key.lower()] = literal(text)
         if ":" not in name:
-            name = name.lower().replace("_", "-")
-            catalog.entry(name)
+            name = checks.choice(cls.kind, name.lower().replace("_", "-"), cls.entries)
         return cls(name, options)
 
     @property
@@ -73,21 +70,22 @@ class Receiver:
         return ":" in self.name
 
     @property
-    def is_soft(self) -> bool:
-        """Whether it gives posteriors. The user's own class is taken to, until it is built."""
-        return self.is_custom or catalog.gives_posteriors(self.name, self.options)
-
-    def __str__(self) -> str:
-        return self.name + self._arguments()
+    def entry(self) -> E:
+        """The entry of a built-in part."""
+        return self.entries[self.name]
 
     @property
     def label(self) -> str:
         """Its name in plots."""
-        name = self.name.partition(":")[2] if self.is_custom else catalog.entry(self.name).label
+        name = self.name.partition(":")[2] if self.is_custom else self.entry.label
         return f"{name} {self._arguments()}".strip()
 
+    def __str__(self) -> str:
+        return self.name + self._arguments()
+
     def _arguments(self) -> str:
-        known = {} if self.is_custom else catalog.entry(self.name).options
+        """Options at their defaults stay out, so that a part can gain one and its curves still resume."""
+        known = {} if self.is_custom else self.entry.options
         shown = [
             f"{key}={spell(value)}"
             for key, value in sorted(self.options.items())
@@ -95,80 +93,62 @@ class Receiver:
         ]
         return f"({', '.join(shown)})" if shown else ""
 
-    def checked(self, constellation: Constellation, correlation: np.ndarray, backend: str) -> "Receiver":
-        """Refuse what the demapper would refuse, and return it with its defaults filled in."""
-        if self.is_custom:
-            catalog.check_sizes(constellation, correlation)
-            return self
-        options = catalog.check_demapper(self.name, constellation, correlation, self.options, backend)
-        return replace(self, options=options)
+    def with_options(self, options: Options) -> Self:
+        """Return it with these options too."""
+        return replace(self, options={**self.options, **options})
+
+    def option_names(self) -> set[str]:
+        """Return the options that it has. For the user's own class, this imports it."""
+        return (set(self._parameters()) if self.is_custom else set(self.entry.options)) - set(self.supplied)
 
     def source_digest(self) -> str:
-        """Return a digest of the user's code, without running its module; "" for a built-in demapper."""
+        """Return a digest of the user's code, without running its module; "" for a built-in part."""
         if self.cls is not None:
-            methods = [item for item in vars(self.cls).values() if inspect.isfunction(item)]
-            plain = {k: v for k, v in vars(self.cls).items() if isinstance(v, int | float) and k[0] != "_"}
-            source = repr(
-                [plain, *((_outline(item.__code__), item.__defaults__) for item in methods)]
-            ).encode()
-        elif self.is_custom:
-            source = self._module_path().read_bytes()
-        else:
-            return ""
-        return hashlib.sha256(source).hexdigest()[:12]
+            return importing.class_digest(self.cls)
+        return importing.module_digest(self.name) if self.is_custom else ""
 
-    def _module_path(self) -> Path:
-        module = self.name.partition(":")[0]
-        if os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())
-        importlib.invalidate_caches()
-        try:
-            spec = importlib.util.find_spec(module)
-        except (ImportError, ValueError):
-            spec = None
-        if spec is None or spec.origin is None or not spec.has_location:
-            raise InputError(
-                f"cannot find the module {module!r} of {self.name}: put {module.replace('.', '/')}.py in the "
-                "current folder, or its folder on PYTHONPATH"
-            )
-        return Path(spec.origin)
-
-    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: Any) -> Any:
-        """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
-        cls, arguments = self._load(), {**self.options, **arguments}
-        try:
-            return cls(constellation, correlation, **arguments)
-        except (TypeError, ValueError) as error:
-            if isinstance(error, InputError) or not (self.is_custom and self.options):
-                raise
-            raise InputError(f"{self.name} refused its options: {error}") from error
+    def _bases(self) -> dict[str, type]:
+        """Return the classes from which the user's own may derive, by name."""
+        return {f"ncsim.{self.kind.title()}": getattr(ncsim, self.kind.title())}
 
     def _load(self) -> type:
-        if not self.is_custom:
-            import_tensorflow()
-            return getattr(ncsim, catalog.entry(self.name).class_name)
-        module, _, name = self.name.partition(":")
-        path = None if self.cls else self._module_path()
+        found = self.cls or (importing.load(self.name) if self.is_custom else None)
         import_tensorflow()
+        if not self.is_custom:
+            return getattr(ncsim, self.entry.class_name)
+        if not (isinstance(found, type) and issubclass(found, tuple(self._bases().values()))):
+            module, _, name = self.name.partition(":")
+            raise InputError(
+                f"the module {module} has no subclass of {' or '.join(self._bases())} named {name!r}"
+            )
+        return found
+
+    def _parameters(self) -> dict[str, inspect.Parameter]:
+        """Return the constructor's arguments, and those of its bases as far as ``**kwargs`` passes them on."""
+        found: dict[str, inspect.Parameter] = {}
+        for cls in self._load().__mro__:
+            if cls.__module__.startswith("keras.") or cls is object:
+                break
+            own = (
+                list(inspect.signature(vars(cls)["__init__"]).parameters.values())
+                if "__init__" in vars(cls)
+                else []
+            )
+            found = {
+                p.name: p for p in own[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+            } | found
+            if own and own[-1].kind != own[-1].VAR_KEYWORD:
+                break
+        return found
+
+    def _construct(self, *args: object, **arguments: object) -> Any:
+        cls = self._load()
         try:
-            cls = self.cls or getattr(_current(module, self.source_digest()), name, None)
-        except (ImportError, SyntaxError) as error:
-            raise InputError(f"cannot import {path}: {error}") from error
-        if not (isinstance(cls, type) and issubclass(cls, ncsim.Demapper)):
-            raise InputError(f"the module {module} has no subclass of ncsim.Demapper named {name!r}")
-        return cls
-
-
-def _current(name: str, digest: str) -> ModuleType:
-    """Import the user's module, again if it was edited since, so that counts belong to the code on record."""
-    module = importlib.import_module(name)
-    if _imported.setdefault(name, digest) != digest:
-        module = importlib.reload(module)
-        _imported[name] = digest
-    return module
-
-
-def _outline(code: CodeType) -> list[Any]:
-    """Return what a function does, without its file and line, which change when a notebook cell is rerun."""
-    constants = [_outline(item) if isinstance(item, CodeType) else item for item in code.co_consts]
-    return [code.co_code, code.co_names, constants]
+            return cls(*args, **{**self.options, **arguments})
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError) or not self.is_custom:
+                raise
+            known = self.option_names()
+            hints = [checks.suggestion(key, known) for key in self.options if key not in known]
+            cause = "refused its options" if self.options else "could not be built"
+            raise InputError(f"{self.name} {cause}: {error}{''.join(hints)}") from error

@@ -1,59 +1,37 @@
-"""The fading channel."""
+"""Rayleigh block fading."""
 
-from typing import Any
-
+import numpy as np
 import tensorflow as tf
-from numpy.typing import ArrayLike
 
-from ncsim.checks import InputError
-from ncsim.correlation import as_correlation, square_roots
-from ncsim.layers.base import noise_variances, serializable, unflatten
-from ncsim.layers.random import RandomLayer, draw_each
+from ncsim.channels.base import Channel
+from ncsim.layers.base import serializable
 
 
 @serializable
-class RayleighBlockFading(RandomLayer):
+class RayleighBlockFading(Channel):
     """``Y = sum_k x_k h_k^T + W``, with a new ``h_k ~ CN(0, correlation[k])`` for every block.
 
-    Called as ``channel(x, no)``, with ``x [..., K, T]`` and the complex noise variance ``no``, a scalar
-    or one value a block; returns ``y [..., T, N]``. ``seeds [len(x), 2]`` fixes the draws of each row of
-    ``x`` apart. The draws are the same in both precisions.
-
-    Args:
-        correlation: ``[K, N, N]``.
-        seed: fixes the sequence of draws. A ``Link`` uses its own seed instead.
-        precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
+    It draws inside TensorFlow, so XLA can compile it. See ``Channel`` for the arguments and shapes.
     """
 
-    def __init__(
-        self, correlation: ArrayLike, *, seed: int | None = None, precision: str | None = None, **kwargs: Any
-    ) -> None:
-        super().__init__(seed, precision, **kwargs)
-        self.correlation = as_correlation(correlation)
-        self._roots = square_roots(self.correlation)
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        if "coefficients" in vars(cls):  # Those run in place of the draws here, and promise less.
+            cls._fade, cls._num_frames = Channel._fade, Channel._num_frames  # type: ignore[method-assign]
+            cls.independent_blocks = vars(cls).get("independent_blocks", False)
 
-    def call(self, x: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor | None = None) -> tf.Tensor:
-        num_users, num_rx_ant = self.correlation.shape[:2]
-        if (x.shape.rank or 0) < 2 or x.shape[-2] != num_users or x.shape[-1] is None:
-            raise InputError(f"x must have shape [..., K={num_users}, T], got {x.shape}")
-        no = noise_variances(no, x, self.rdtype)
-        symbols = tf.reshape(tf.cast(x, self.cdtype), [-1, *x.shape[-2:]])
-        seeds = self.next_seeds(1) if seeds is None else seeds
+    independent_blocks = True
 
-        # Each block draws K channel vectors and then T rows of noise.
-        rows = num_users + x.shape[-1]
-        shape = [tf.shape(symbols)[0] // tf.shape(seeds)[0], rows, num_rx_ant, 2]
-        parts = draw_each(
-            seeds,
-            lambda seed: tf.random.stateless_normal(shape, seed, 0, 0.5**0.5, tf.float64, alg="philox"),
-            tf.float64,
-        )
-        parts = tf.cast(tf.reshape(parts, [-1, rows, num_rx_ant, 2]), self.rdtype)
-        white = tf.complex(parts[..., 0], parts[..., 1])
+    def coefficients(self, rng: np.random.Generator, num_blocks: int, coherence_time: int) -> np.ndarray:
+        return self.rayleigh(rng, num_blocks)
 
-        h = tf.einsum("kij,bkj->bki", tf.constant(self._roots, self.cdtype), white[:, :num_users])
-        noise = tf.complex(tf.sqrt(no), tf.zeros_like(no))[:, None, None] * white[:, num_users:]
-        return unflatten(tf.matmul(symbols, h, transpose_a=True) + noise, x)
+    @property
+    def traceable(self) -> bool:
+        return type(self) is RayleighBlockFading
 
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"correlation": self.correlation}
+    def _num_frames(self, x: tf.Tensor) -> tf.Tensor | int:
+        return 1
+
+    def _fade(self, symbols: tf.Tensor, seeds: tf.Tensor, white: tf.Tensor) -> tf.Tensor:
+        h = tf.einsum("kij,bkj->bki", tf.constant(self._roots, self.cdtype), white)
+        return tf.matmul(symbols, h, transpose_a=True)

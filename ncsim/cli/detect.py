@@ -8,6 +8,7 @@ import typer
 
 from ncsim import checks
 from ncsim.campaign.describing.building import build_constellation, build_correlation
+from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
 from ncsim.detection import OUTPUT_NAMES, detect_file
@@ -38,7 +39,7 @@ def detect(
     backend: Annotated[str, typer.Option(help="auto, numba or tensorflow.")] = "auto",
     precision: Annotated[str, typer.Option(help="single or double.")] = "single",
     constellation: Annotated[
-        str, _option("cube-split (the default), optimized, pilot or a file.", _SIGNAL)
+        str, _option(f"{', '.join(CONSTELLATIONS)} or a file. Default: cube-split.", _SIGNAL)
     ] = "cube-split",
     users: Annotated[int | None, _option("K, as in ncsim run.", _SIGNAL)] = None,
     coherence_time: Annotated[int | None, _option("T, as in ncsim run.", _SIGNAL)] = None,

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.table import curve_labels, shared_settings
 from ncsim.campaign.running.runner import Progress
 
@@ -36,6 +37,18 @@ def print_table(frame: pd.DataFrame, title: str | None = None) -> None:
     # Long lines are better than numbers folded in two.
     console.width = max(console.width, sum((column.width or 10) + 2 for column in table.columns) + 1)
     console.print(table)
+
+
+def print_results(results: Results, per_user: bool) -> None:
+    """Print the points, each user's too if asked, and what a note on them means."""
+    tables = [results.summary(), *([results.per_user().summary()] if per_user else [])]
+    for table in tables:
+        if len(table):
+            print_table(table)
+    if per_user and not len(tables[1]):
+        print("These counts were stored without each user's errors: run again into another folder.")
+    if any("note" in table for table in tables):
+        print("A rate from few erroneous frames is rough, and reads high if --target-errors ended its point.")
 
 
 def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame) -> None:

@@ -24,6 +24,9 @@ def report(
     out: Annotated[
         Path | None, typer.Option(help=f"Where to write. Default: the folder, or {_COMPARISON} for several.")
     ] = None,
+    per_user: Annotated[
+        bool, typer.Option("--per-user", help="Also show and plot each user's error rates, and cross those.")
+    ] = False,
 ) -> None:
     """Give tables, plots and gains in dB from stored runs."""
     from ncsim.campaign.reporting.results import write_csv
@@ -35,6 +38,11 @@ def report(
         metric: (results.crossings(level, metric, axis), results.gains(level, metric, axis, reference))
         for metric, level in levels.items()
     }
+    by_user = {
+        metric: results.per_user().crossings(level, metric, axis)
+        for metric, level in levels.items()
+        if per_user
+    }
     if reference is not None and not levels:
         raise InputError("--reference needs an error rate at which to compare: add --at-ber 1e-3")
     out = out or (folders[0] if len(folders) == 1 else _COMPARISON)
@@ -42,12 +50,16 @@ def report(
         raise InputError(f"{out} holds a run, whose table and plots this would replace: take another --out")
     results.axis(axis)
 
-    display.print_table(results.summary())
+    display.print_results(results, per_user)
     for metric, (crossings, gains) in found.items():
         display.print_gains(f"{metric.upper()} {levels[metric]:g}", crossings, gains)
-    paths = results.save(out, axis)
+    paths = results.save(out, axis, per_user)
     for metric, tables in found.items():
         for name, frame in zip(("crossings", "gains"), tables, strict=True):
             paths.append(out / f"{metric}_{name}.csv")
             write_csv(paths[-1], frame.assign(**{metric: levels[metric]}))
+    for metric, crossings in by_user.items():
+        display.print_gains(f"{metric.upper()} {levels[metric]:g}, by user", crossings, crossings[:0])
+        paths.append(out / f"{metric}_users_crossings.csv")
+        write_csv(paths[-1], crossings.assign(**{metric: levels[metric]}))
     print(f"Wrote to {out}: {', '.join(path.name for path in paths)}")

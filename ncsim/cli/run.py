@@ -24,7 +24,7 @@ def run(
         Path | None, typer.Argument(metavar="[EXPERIMENT.toml]", help="Settings, which flags override.")
     ] = None,
     allow_import: Annotated[
-        bool, typer.Option("--allow-import", help="Let the file name a module:Class demapper or a scheduler.")
+        bool, typer.Option("--allow-import", help="Let the file name a module:Class or a scheduler.")
     ] = False,
     **flags: Any,
 ) -> None:
@@ -40,7 +40,7 @@ def run(
 
     with _stop_on_interrupt() as stop, display.LiveProgress(infos, folder) as progress:
         results = campaign.run(experiment, folder, progress=progress, stop=stop)
-    display.print_table(results.summary())
+    display.print_results(results, experiment.per_user)
     print(
         f"Table and plots: {folder / 'results.csv'}, {folder / results.metrics[0]}.png and more beside them"
     )
@@ -77,12 +77,22 @@ def _stop_on_interrupt() -> Iterator[threading.Event]:
 def _flags() -> Iterator[inspect.Parameter]:
     for name, field in Experiment.model_fields.items():
         extra: Any = field.json_schema_extra
-        if extra["panel"]:
-            default = "" if field.default in (None, ()) else f" Default: {field.default}."
+        if field.annotation is bool:
+            switch = typer.Option(
+                f"--{name.replace('_', '-')}", help=field.description, rich_help_panel=extra["panel"]
+            )
+            kind: Any = Annotated[bool | None, switch]
+            yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        elif extra["panel"]:
+            default = (
+                ""
+                if field.default in (None, ()) or "Default" in str(field.description)
+                else f" Default: {field.default}."
+            )
             option = typer.Option(
                 help=f"{field.description}{default}", metavar=extra["metavar"], rich_help_panel=extra["panel"]
             )
-            kind: Any = list[str] | None if name in _REPEATABLE else str | None
+            kind = list[str] | None if name in _REPEATABLE else str | None
             annotation = Annotated[kind, option]
             yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 

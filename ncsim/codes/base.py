@@ -1,103 +1,179 @@
-"""What the channel codes share."""
+"""The base class: the shapes, the checks and the clipping that all channel codes share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 import tensorflow as tf
 
 from ncsim import checks
 from ncsim.checks import InputError
-from ncsim.layers.base import Layer, graph_function, in_xla, require_shape, unflatten
-from ncsim.threads import get_num_threads
+from ncsim.layers.base import Layer, TensorLike
+from ncsim.layers.graphs import in_xla, require
+from ncsim.layers.mapper import require_bits
+from ncsim.layers.shapes import require_shape, unflatten
+from ncsim.layers.weights import held
 
 # Sionna's turbo decoder fails silently (BER 0.5) on LLRs near 100.
 MAX_LLR = 20.0
+# Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
+_CERTAIN = 100.0
+_TRIAL_PACKETS = 8
 
 
 class Code(Layer):
-    """A channel code. Calling it encodes ``[..., k]`` to ``[..., n]``; LLRs are ``log p(1)/p(0)``.
+    """A channel code. A new one overrides :meth:`encode`, :meth:`decode` and, if it can, :meth:`decode_soft`.
 
-    No gradient passes through a decoder.
+    Callers may give those any leading axes. The subclass's methods get one axis of packets, bits that are 0 or 1,
+    and LLRs ``log p(1)/p(0)`` clipped to ±20, and may return tensors or NumPy arrays. Calling a code encodes.
+    A code that decodes wrongly without noise is refused as it is built, unless it has weights to train.
+
+    Args:
+        k: the packet length.
+        n: the codeword length.
+        precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    family: ClassVar[str]
+    #: Whether the catalog's limits on the lengths stand for the trial, which would compile the decoder.
+    known_to_decode: ClassVar[bool] = False
 
-    def __init__(self, k: int, n: int, num_iter: int, precision: str | None, **kwargs: Any) -> None:
+    def __init__(self, k: int, n: int, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
-        self.k, self.n = int(k), n
-        self.num_iter = checks.integer("num_iter", num_iter, 1, 1000)
+        self.k = checks.integer("the packet length k", k)
+        self.n = checks.integer(f"the codeword length n for k={k}", n, self.k)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, guarded in (("encode", _encoding), ("decode", _decoding), ("decode_soft", _soft_decoding)):
+            # A method that overrides a guarded one sees its caller's arguments as they are.
+            if getattr(cls, name) is not getattr(Code, name) and not any(
+                hasattr(vars(base).get(name), "guarded") for base in cls.__mro__
+            ):
+                method = functools.wraps(getattr(cls, name))(guarded(getattr(cls, name)))
+                method.guarded = True  # type: ignore[attr-defined]
+                setattr(cls, name, method)
+
+    def encode(self, bits: TensorLike) -> tf.Tensor:
+        """Return the codewords ``[..., n]`` of ``bits [..., k]``."""
+        raise NotImplementedError(f"{type(self).__name__} must override encode(bits)")
+
+    def decode(self, llr: TensorLike) -> tf.Tensor:
+        """Return the a-posteriori LLRs ``[..., k]`` of the information bits, from ``llr [..., n]``.
+
+        Only their signs count, so a decoder may give decisions instead: any positive number for a 1.
+        """
+        if not self.has_soft_decoder:
+            raise NotImplementedError(f"{type(self).__name__} must override decode(llr)")
+        return self.decode_soft(llr)[0]
+
+    def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the a-posteriori LLRs ``[..., k]``, and the extrinsic LLRs ``[..., n]`` of the codeword."""
+        raise InputError(f"{type(self).__name__} has no soft decoder: it gives no LLRs of the codeword")
+
+    @property
+    def has_soft_decoder(self) -> bool:
+        """Whether :meth:`decode_soft` works, as several passes need."""
+        return type(self).decode_soft is not Code.decode_soft
 
     def call(self, bits: tf.Tensor) -> tf.Tensor:
-        _refuse_xla()
-        require_shape("bits", bits, k=self.k)
-        codewords = self._encode(tf.reshape(tf.cast(bits, self.rdtype), [-1, self.k]))
-        return unflatten(tf.ensure_shape(codewords, [None, self.n]), bits, 1)
-
-    def decode(self, llr: tf.Tensor) -> tf.Tensor:
-        """Return the a-posteriori LLRs ``[..., k]`` of the information bits, from ``llr [..., n]``."""
-        llr = self._clipped(llr)
-        return unflatten(self._decode(tf.reshape(llr, [-1, self.n])), llr, 1)
-
-    def decode_soft(self, llr: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the a-posteriori LLRs ``[..., k]``, and the extrinsic LLRs ``[..., n]`` of the codeword."""
-        llr = self._clipped(llr)
-        both = unflatten(self._decode_all(tf.reshape(llr, [-1, self.n])), llr, 1)
-        return both[..., : self.k], tf.clip_by_value(both[..., self.k :] - llr, -MAX_LLR, MAX_LLR)
+        return self.encode(bits)
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"k": self.k, "num_iter": self.num_iter}
+        return super().arguments() | {"k": self.k, "n": self.n}
 
-    def _encode(self, bits: tf.Tensor) -> tf.Tensor:
-        """``[packets, k]`` to ``[packets, n]``."""
-        raise NotImplementedError
-
-    def _decode(self, llr: tf.Tensor) -> tf.Tensor:
-        """``[packets, n]`` to the a-posteriori LLRs ``[packets, k]``."""
-        raise NotImplementedError
-
-    def _decode_all(self, llr: tf.Tensor) -> tf.Tensor:
-        """``[packets, n]`` to the a-posteriori LLRs ``[packets, k + n]`` of information bits and codeword."""
-        raise NotImplementedError
-
-    def _clipped(self, llr: tf.Tensor) -> tf.Tensor:
-        _refuse_xla()
-        llr = tf.cast(self.convert(llr), self.rdtype)
-        require_shape("llr", llr, n=self.n)
-        return tf.clip_by_value(llr, -MAX_LLR, MAX_LLR)
-
-
-def tiled_xla(
-    decode: Callable[[tf.Tensor], tf.Tensor], cpu_tile: int, n: int, dtype: tf.DType
-) -> Callable[[tf.Tensor], tf.Tensor]:
-    """Return ``decode``, compiled by XLA for one number of packets and mapped over tiles of that many.
-
-    XLA compiles anew for each shape. Tiles need one compilation for all batch sizes. On a CPU, where XLA runs
-    a decoder on one core, they are decoded side by side.
-    """
-    on_gpu = bool(tf.config.list_physical_devices("GPU"))
-    tile = 512 if on_gpu else cpu_tile
-    compiled = graph_function(decode, tf.TensorSpec([tile, n], dtype), jit_compile=True)
-
-    def mapped(llr: tf.Tensor) -> tf.Tensor:
-        count = tf.shape(llr)[0]
-        missing = tf.maximum(-count % tile, tile - count)  # Even no packets make one tile.
-        tiles = tf.reshape(tf.pad(tf.stop_gradient(llr), [[0, missing], [0, 0]]), [-1, tile, n])
-        if on_gpu:
-            decoded = tf.map_fn(compiled, tiles)
-        else:
-            each = tf.data.Dataset.from_tensor_slices(tiles).map(
-                compiled, num_parallel_calls=get_num_threads()
+    def _check(self) -> None:
+        if self.known_to_decode:
+            return
+        bits = np.random.default_rng(0).integers(2, size=(_TRIAL_PACKETS, self.k))
+        with tf.init_scope():
+            llr = MAX_LLR * (2 * self(bits) - 1)
+            decoded = [self.decode(llr), *(self.decode_soft(llr)[:1] if self.has_soft_decoder else ())]
+        wrong = max(np.mean((found.numpy() > 0) != bits) for found in decoded)
+        if wrong and not self.trainable_weights and not held(self, tf.Variable):
+            hint = (
+                "an LLR must be positive for a 1"
+                if wrong > 0.9
+                else "check that they belong to the same code"
             )
-            decoded = each.batch(tf.shape(tiles, tf.int64)[0]).get_single_element()
-        return tf.reshape(decoded, [-1, decoded.shape[-1]])[:count]
+            raise InputError(
+                f"the encoder and the decoder of {type(self).__name__} disagree: {wrong:.1%} of the bits come out "
+                f"wrong without noise; {hint}"
+            )
 
-    return graph_function(mapped, tf.TensorSpec([None, n], dtype), autograph=False)
+
+def _encoding(encode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
+    def guarded(code: Code, bits: TensorLike) -> tf.Tensor:
+        bits = _given(code, "bits", bits, k=code.k)
+        require_bits(bits)
+        codewords = _returned(code, "encode", encode(code, tf.reshape(bits, [-1, code.k])), bits, code.n)
+        require(
+            (codewords == 0) | (codewords == 1),
+            f"{type(code).__name__}.encode must return bits that are 0 or 1",
+        )
+        return codewords
+
+    return guarded
 
 
-def _refuse_xla() -> None:
+def _decoding(decode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
+    def guarded(code: Code, llr: TensorLike) -> tf.Tensor:
+        llr = _clipped(code, llr)
+        return _finite(
+            code, _returned(code, "decode", decode(code, tf.reshape(llr, [-1, code.n])), llr, code.k)
+        )
+
+    return guarded
+
+
+def _soft_decoding(decode_soft: Callable[..., Any]) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
+    def guarded(code: Code, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        llr = _clipped(code, llr)
+        both = decode_soft(code, tf.reshape(llr, [-1, code.n]))
+        if not isinstance(both, tuple | list) or len(both) != 2:
+            raise InputError(
+                f"{type(code).__name__}.decode_soft must return two arrays, of k and of n LLRs a packet"
+            )
+        decoded, extrinsic = (
+            _finite(code, _returned(code, "decode_soft", part, llr, length))
+            for part, length in zip(both, (code.k, code.n), strict=True)
+        )
+        return decoded, tf.clip_by_value(extrinsic, -MAX_LLR, MAX_LLR)
+
+    return guarded
+
+
+def _given(code: Code, name: str, value: TensorLike, **length: int) -> tf.Tensor:
     # Over Sionna's turbo encoder XLA can take more than ten minutes, and its LDPC decoder fails inside a loop.
     if in_xla():
         raise InputError(
             'a channel code cannot be compiled with XLA as part of a larger function: use graph_mode="graph" '
             "or the default; its decoder is compiled either way"
         )
+    tensor = code.convert(value)
+    if tensor.dtype.is_complex:
+        raise InputError(f"{name} must be real")
+    require_shape(name, tensor, **length)
+    return tf.cast(tensor, code.rdtype)
+
+
+def _clipped(code: Code, llr: TensorLike) -> tf.Tensor:
+    llr = _given(code, "llr", llr, n=code.n)
+    require(~tf.math.is_nan(llr), "llr holds NaN")
+    return tf.clip_by_value(llr, -MAX_LLR, MAX_LLR)
+
+
+def _returned(code: Code, method: str, result: TensorLike, like: tf.Tensor, length: int) -> tf.Tensor:
+    """Return a method's ``[packets, length]`` with the leading axes of ``like``, or refuse another shape."""
+    rows, packets = code.convert(result), like.shape[:-1].num_elements()
+    if rows is None or not rows.shape.is_compatible_with([packets, length]):
+        raise InputError(
+            f"{type(code).__name__}.{method} must return the shape [packets={packets}, {length}], since k={code.k} "
+            f"and n={code.n}; got {None if rows is None else rows.shape.as_list()}"
+        )
+    return unflatten(tf.ensure_shape(tf.cast(rows, code.rdtype), [None, length]), like, 1)
+
+
+def _finite(code: Code, llr: tf.Tensor) -> tf.Tensor:
+    require(~tf.math.is_nan(llr), f"the decoder of {type(code).__name__} returned NaN")
+    return tf.where(tf.math.is_inf(llr), _CERTAIN * tf.sign(llr), llr)

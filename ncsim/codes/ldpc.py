@@ -1,13 +1,19 @@
 """The 5G LDPC code."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-from ncsim.codes.base import Code, tiled_xla
-from ncsim.framing import ldpc_length
-from ncsim.layers.base import graph_function, serializable
+from ncsim.catalog.codes import CODES
+from ncsim.catalog.entry import iterations
+from ncsim.codes.base import Code
+from ncsim.codes.tiling import tiled_xla
+from ncsim.layers.base import TensorLike, serializable
+from ncsim.layers.graphs import graph_function
+from ncsim.layers.settings import Setting
 
 
 @serializable
@@ -15,7 +21,7 @@ class LDPCCode(Code):
     """The LDPC code of 3GPP TS 38.212, through Sionna, with belief-propagation decoding.
 
     ``code(bits)`` encodes, ``code.decode(llr)`` decodes, and ``code.decode_soft(llr)`` also gives the
-    extrinsic LLRs of the codeword.
+    extrinsic LLRs of the codeword. No gradient passes through the decoder.
 
     Args:
         k: the packet length, 12 to 8448.
@@ -24,7 +30,8 @@ class LDPCCode(Code):
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    family = "ldpc"
+    known_to_decode = True
+    num_iter = Setting(iterations)
 
     def __init__(
         self,
@@ -35,30 +42,49 @@ class LDPCCode(Code):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(k, ldpc_length(k, n), num_iter, precision, **kwargs)
-        with tf.init_scope():
-            encoder = LDPC5GEncoder(self.k, self.n, precision=self.precision)
-            shared = {"hard_out": False, "num_iter": self.num_iter, "precision": self.precision}
-            information = LDPC5GDecoder(encoder, **shared)
-            codeword = LDPC5GDecoder(encoder, return_infobits=False, return_state=True, **shared)
+        options = CODES["ldpc"].clean("ldpc", {"k": k, "n": n})
+        super().__init__(k, options["n"], precision=precision, **kwargs)
+        self.num_iter = num_iter
 
-        def decode_all(llr: tf.Tensor) -> tf.Tensor:
-            # The first information bits are not in the codeword; one more iteration reads them out.
-            posteriors, messages = codeword(llr)
-            return tf.concat([information(llr, num_iter=1, msg_v2c=messages), posteriors], -1)
+    def encode(self, bits: TensorLike) -> tf.Tensor:
+        return self._graphs().encode(bits)
 
-        self._encoder = graph_function(lambda bits: encoder(bits), tf.TensorSpec([None, self.k], self.rdtype))
-        self._decoder = tiled_xla(lambda llr: information(llr), 16, self.n, self.rdtype)
-        self._soft_decoder = tiled_xla(decode_all, 16, self.n, self.rdtype)
+    def decode(self, llr: TensorLike) -> tf.Tensor:
+        return self._graphs().decode(llr)
+
+    def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        posteriors = self._graphs().decode_all(llr)
+        return posteriors[:, : self.k], posteriors[:, self.k :] - llr
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"n": self.n}
+        return super().arguments() | {"num_iter": self.num_iter}
 
-    def _encode(self, bits: tf.Tensor) -> tf.Tensor:
-        return self._encoder(bits)
+    def _graphs(self) -> "_Graphs":
+        return _graphs(self.k, self.n, self.num_iter, self.precision)
 
-    def _decode(self, llr: tf.Tensor) -> tf.Tensor:
-        return self._decoder(llr)
 
-    def _decode_all(self, llr: tf.Tensor) -> tf.Tensor:
-        return self._soft_decoder(llr)
+class _Graphs(NamedTuple):
+    encode: Callable[[tf.Tensor], tf.Tensor]
+    decode: Callable[[tf.Tensor], tf.Tensor]
+    decode_all: Callable[[tf.Tensor], tf.Tensor]
+
+
+@lru_cache(maxsize=16)
+def _graphs(k: int, n: int, num_iter: int, precision: str) -> _Graphs:
+    """Return the graphs that codes of these sizes share, since each takes seconds to compile."""
+    with tf.init_scope():
+        encoder = LDPC5GEncoder(k, n, precision=precision)
+        shared = {"hard_out": False, "num_iter": num_iter, "precision": precision}
+        information = LDPC5GDecoder(encoder, **shared)
+        codeword = LDPC5GDecoder(encoder, return_infobits=False, return_state=True, **shared)
+
+    def decode_all(llr: tf.Tensor) -> tf.Tensor:
+        # The first information bits are not in the codeword; one more iteration reads them out.
+        posteriors, messages = codeword(llr)
+        return tf.concat([information(llr, num_iter=1, msg_v2c=messages), posteriors], -1)
+
+    return _Graphs(
+        graph_function(lambda bits: encoder(bits), tf.TensorSpec([None, k], encoder.rdtype)),
+        tiled_xla(lambda llr: information(llr), 16, n, encoder.rdtype),
+        tiled_xla(decode_all, 16, n, encoder.rdtype),
+    )

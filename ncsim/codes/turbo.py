@@ -1,7 +1,7 @@
 """LTE's turbo code."""
 
-import contextlib
-import io
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,69 +9,117 @@ import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
 
 from ncsim import checks
-from ncsim.codes.base import Code, tiled_xla
-from ncsim.framing import DECODERS, turbo_length
-from ncsim.layers.base import graph_function, serializable
+from ncsim.catalog.codes import CODES, DECODERS
+from ncsim.catalog.entry import iterations
+from ncsim.codes.base import MAX_LLR, Code
+from ncsim.codes.rate_matching import sent_positions
+from ncsim.codes.tiling import tiled_xla
+from ncsim.layers.base import TensorLike, serializable
+from ncsim.layers.graphs import call_numpy, graph_function
+from ncsim.layers.settings import Setting
+from ncsim.quiet import without_prints
 
 
 @serializable
 class TurboCode(Code):
-    """The rate-1/3 turbo code of 3GPP TS 36.212, through Sionna: k bits become ``3k + 12``.
+    """The turbo code of 3GPP TS 36.212, through Sionna.
 
     ``code(bits)`` encodes, ``code.decode(llr)`` decodes, and ``code.decode_soft(llr)`` also gives the
     extrinsic LLRs of the codeword, always from ncsim's decoder, since Sionna's has none for parity bits.
+    No gradient passes through a decoder.
 
     Args:
         k: the packet length, from LTE's table (40 to 6144).
         num_iter: the decoder's iterations.
+        n: the codeword length, by LTE's rate matching. Without it, all ``3k + 12`` bits go in the encoder's order.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same MAP algorithm.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    family = "turbo"
+    known_to_decode = True
+    num_iter = Setting(iterations)
+    decoder = Setting(partial(checks.choice, known=DECODERS))
 
     def __init__(
         self,
         k: int = 1008,
         num_iter: int = 10,
         *,
+        n: int | None = None,
         decoder: str = "sionna",
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(k, turbo_length(k), num_iter, precision, **kwargs)
-        self.decoder = checks.choice("decoder", decoder, DECODERS)
-        with tf.init_scope():
-            encoder = TurboEncoder(constraint_length=4, terminate=True, precision=self.precision)
-            self._order = encoder.internal_interleaver(tf.range(self.k)[None])[0].numpy().astype(np.int64)
-            sionna_decoder = TurboDecoder(
-                constraint_length=4,
-                terminate=True,
-                num_iter=self.num_iter,
-                hard_out=False,
-                precision=self.precision,
-            )
+        CODES["turbo"].clean("turbo", {"k": k, "n": n})
+        super().__init__(k, n or 3 * k + 12, precision=precision, **kwargs)
+        self.num_iter, self.decoder = num_iter, decoder
+        self._whole_length = 3 * self.k + 12
+        self._sent = None if n is None else sent_positions(self.k, self.n)
+        self._encoder, self._order = _encoder(self.k, self.precision)
 
-        def decode_quietly(llr: tf.Tensor) -> tf.Tensor:
-            with contextlib.redirect_stdout(io.StringIO()):  # The decoder prints a dtype as it is traced.
-                return sionna_decoder(llr)
+    def encode(self, bits: TensorLike) -> tf.Tensor:
+        return self._matched(self._encoder(bits))
 
-        self._encoder = graph_function(lambda bits: encoder(bits), tf.TensorSpec([None, self.k], self.rdtype))
-        self._sionna_decoder = tiled_xla(decode_quietly, 8, self.n, self.rdtype)
+    def decode(self, llr: TensorLike) -> tf.Tensor:
+        whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
+        if self.decoder == "compiled":
+            return self._kernel(whole)[:, : self.k]
+        return _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
+
+    def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        combined = self._combined(llr)
+        whole = tf.clip_by_value(combined, -MAX_LLR, MAX_LLR)
+        posteriors = self._kernel(whole)
+        return posteriors[:, : self.k], self._matched(posteriors[:, self.k :] + (combined - whole)) - llr
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"decoder": self.decoder}
+        arguments = super().arguments() | {"num_iter": self.num_iter, "decoder": self.decoder}
+        if self._sent is None:
+            del arguments["n"]
+        return arguments
 
-    def _encode(self, bits: tf.Tensor) -> tf.Tensor:
-        return self._encoder(bits)
+    def _matched(self, whole: tf.Tensor) -> tf.Tensor:
+        return whole if self._sent is None else tf.gather(whole, self._sent, axis=1)
 
-    def _decode(self, llr: tf.Tensor) -> tf.Tensor:
-        return self._sionna_decoder(llr) if self.decoder == "sionna" else self._decode_all(llr)[:, : self.k]
+    def _combined(self, llr: tf.Tensor) -> tf.Tensor:
+        """Return the LLRs of the whole codeword: 0 for a bit that was not sent, and the sum for a repeated one."""
+        if self._sent is None:
+            return llr
+        return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(llr), self._sent, self._whole_length))
 
-    def _decode_all(self, llr: tf.Tensor) -> tf.Tensor:
+    def _kernel(self, llr: tf.Tensor) -> tf.Tensor:
+        """Return the a-posteriori LLRs of the information bits, and then of the whole codeword."""
         from ncsim.kernels import turbo
 
-        posteriors = tf.numpy_function(
-            lambda rows: turbo.decode(rows, self._order, self.num_iter), [llr], self.rdtype, stateful=False
+        (posteriors,) = call_numpy(
+            lambda rows: [turbo.decode(rows, self._order, self.num_iter)],
+            [tf.stop_gradient(llr)],
+            [self.rdtype],
+            "ncsim's turbo decoder",
+            'take decoder="sionna" and one pass',
         )
-        return tf.ensure_shape(posteriors, [None, self.k + self.n])
+        return tf.ensure_shape(posteriors, [None, self.k + self._whole_length])
+
+
+# Codes of the same sizes share their graphs, each of which takes seconds to compile.
+@lru_cache(maxsize=16)
+def _encoder(k: int, precision: str) -> tuple[Callable[[tf.Tensor], tf.Tensor], np.ndarray]:
+    """Return the encoder, and the order in which its second half reads the bits."""
+    with tf.init_scope():
+        encoder = TurboEncoder(constraint_length=4, terminate=True, precision=precision)
+        order = encoder.internal_interleaver(tf.range(k)[None])[0].numpy().astype(np.int64)
+    return graph_function(lambda bits: encoder(bits), tf.TensorSpec([None, k], encoder.rdtype)), order
+
+
+@lru_cache(maxsize=16)
+def _sionna_decoder(k: int, num_iter: int, precision: str) -> Callable[[tf.Tensor], tf.Tensor]:
+    with tf.init_scope():
+        decoder = TurboDecoder(
+            constraint_length=4, terminate=True, num_iter=num_iter, hard_out=False, precision=precision
+        )
+
+    def decode_quietly(llr: tf.Tensor) -> tf.Tensor:
+        with without_prints():  # The decoder prints a dtype as it is traced.
+            return decoder(llr)
+
+    return tiled_xla(decode_quietly, 8, 3 * k + 12, decoder.rdtype)

@@ -1,5 +1,6 @@
 """The base class: all that a demapper does except computing posteriors."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,14 @@ from numpy.typing import ArrayLike
 from ncsim import checks
 from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
+from ncsim.correlation import as_correlation
 from ncsim.demappers import posteriors
 from ncsim.kernels.model import uniform_log_prior
-from ncsim.layers.base import (
-    TensorLike,
-    broadcast_blocks,
-    noise_variances,
-    require,
-    require_shape,
-    require_values,
-    unflatten,
-)
-from ncsim.layers.mapper import require_indices
+from ncsim.layers.base import TensorLike
+from ncsim.layers.graphs import require, require_values
+from ncsim.layers.mapper import checked_indices
+from ncsim.layers.settings import Setting
+from ncsim.layers.shapes import broadcast_blocks, noise_variances, require_shape, unflatten
 from ncsim.layers.trainable import ConstellationLayer, Points
 
 # The size of the largest tensor of one chunk of blocks; a few of them are alive at once.
@@ -64,7 +61,7 @@ class Demapper(ConstellationLayer):
 
     Call arguments:
         y: ``[..., T, N]``, the received blocks.
-        no: the complex noise variance, a scalar or one value a block.
+        no: the complex noise variance: a scalar, or an array that broadcasts to the blocks.
         prior: LLRs ``[..., K, B]`` for bits, log probabilities ``[..., K, M]`` for symbols, or ``None``.
         indices: ``[..., K]``, the points that were sent, for a demapper that ``needs_indices``.
 
@@ -84,6 +81,11 @@ class Demapper(ConstellationLayer):
     needs_indices = False
     backends: tuple[str, ...] = ("tensorflow",)
 
+    correlation = Setting(lambda name, value: as_correlation(value))
+    output_kind = Setting(lambda name, value: checks.choice("output", value, ("bit", "symbol")))
+    hard_out = Setting(checks.flag)
+    backend = Setting(partial(checks.choice, known=catalog.BACKENDS))
+
     def __init__(
         self,
         constellation: Points,
@@ -97,11 +99,13 @@ class Demapper(ConstellationLayer):
     ) -> None:
         super().__init__(constellation, precision, **kwargs)
         self.correlation = catalog.check_sizes(self.constellation, correlation)
-        self.output_kind = checks.choice("output", output, ("bit", "symbol"))
-        self.hard_out = checks.flag("hard_out", hard_out)
-        catalog.check_backend(type(self).__name__, backend, self.backends)
-        self.backend = backend
-        if output == "bit" and not self.constellation.has_labels:
+        self.output_kind, self.hard_out, self.backend = output, hard_out, backend
+
+    def _check(self) -> None:
+        super()._check()
+        catalog.check_sizes(self.constellation, self.correlation)
+        catalog.check_backend(type(self).__name__, self.backend, self.backends)
+        if self.output_kind == "bit" and not self.constellation.has_labels:
             raise InputError(
                 f'sizes {self.constellation.sizes} carry no bits, since one is no power of two: take output="symbol"'
             )
@@ -176,6 +180,11 @@ class Demapper(ConstellationLayer):
         own = {"output": self.output_kind, "hard_out": self.hard_out, "backend": self.backend}
         return super().arguments() | {"correlation": self.correlation} | own
 
+    def _exercise(self) -> None:
+        num_users, _, time = self.constellation.points.shape
+        y = np.random.default_rng(0).normal(size=(1, time, 2 * self.correlation.shape[1])).view(complex)
+        self(y, 1.0, indices=np.zeros((1, num_users), int) if self.needs_indices else None)
+
     def _detect_blocks(self, blocks: Blocks, llr: bool, log_posterior: bool) -> Detection:
         """Run ``log_posterior`` on chunks of at most ``max_blocks``."""
 
@@ -235,6 +244,5 @@ class Demapper(ConstellationLayer):
             raise InputError(f"{type(self).__name__} {verb} indices=[..., K], the points that were sent")
         if indices is None:
             return None
-        indices = tf.cast(indices, tf.int32)
-        require_indices(indices, self.constellation.sizes)
+        indices = checked_indices(self.convert(indices), self.constellation.sizes)
         return broadcast_blocks("indices", indices, y, [self.constellation.num_users])

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
+from ncsim.correlation import read_only_correlation
 from ncsim.demappers.base import CHUNK_BYTES, Blocks, Demapper, Detection
 from ncsim.kernels.model import LOG_ZERO, NOISE_FLOOR, SignalModel, signal_model
-from ncsim.layers.base import graph_function, in_xla
+from ncsim.layers.graphs import call_numpy, graph_function, in_xla
+from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 
 Kernel = Callable[..., tuple[np.ndarray, ...]]
@@ -24,40 +26,55 @@ class BuiltinDemapper(Demapper):
     A subclass sets ``catalog_name`` and writes :meth:`_tensorflow_form` and :meth:`_kernel`.
 
     Attributes:
-        options: the catalog's options, checked, with their defaults.
+        options: a copy of the catalog's options, checked, with their defaults. Each is an attribute too.
     """
 
     catalog_name: ClassVar[str]
     # Whether uncorrelated antennas are independent looks at the same T channel uses, see ``SignalModel``.
     splits_antennas: ClassVar[bool] = True
 
+    correlation = Setting(read_only_correlation)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        options = catalog.entry(cls.catalog_name).options if "catalog_name" in vars(cls) else {}
+        for name in [name for name in options if not hasattr(cls, name)]:
+            setattr(cls, name, setting := Setting(options[name].check))
+            setting.__set_name__(cls, name)
+
     def __init__(
         self, constellation: Points, correlation: ArrayLike, *, backend: str = "auto", **kwargs: Any
     ) -> None:
         entry = catalog.entry(self.catalog_name)
         given = {key: kwargs.pop(key) for key in entry.options if key in kwargs}
-        super().__init__(constellation, correlation, **kwargs)
+        super().__init__(constellation, correlation, backend=backend, **kwargs)
         options = catalog.check_demapper(
             self.catalog_name, self.constellation, self.correlation, given, backend
         )
-        self._options = tuple(options.items())
-        self.soft_output = catalog.gives_posteriors(self.catalog_name, options)
-        if not self.soft_output and not self.hard_out:
-            raise InputError(
-                f"{entry.label} gives only hard decisions with these options: pass hard_out=True"
-            )
-
+        for name, value in options.items():
+            setattr(self, name, value)
         # The kernel knows neither weights nor a subclass's own log_posterior.
         overridden = type(self).log_posterior is not BuiltinDemapper.log_posterior
         self.backends = ("tensorflow",) if overridden else entry.backends
-        catalog.check_backend(type(self).__name__, backend, self.backends)
-        self.backend = backend
+        self.soft_output = catalog.gives_posteriors(self.catalog_name, options)
+
+    def _check(self) -> None:
+        catalog.check_demapper(
+            self.catalog_name, self.constellation, self.correlation, self.options, self.backend
+        )
+        super()._check()
+        soft = catalog.gives_posteriors(self.catalog_name, self.options)
+        if not soft and not self.hard_out:
+            label = catalog.entry(self.catalog_name).label
+            raise InputError(f"{label} gives only hard decisions with these options: pass hard_out=True")
         if self.learned is not None:
             self._require_tensorflow("a trainable constellation", "pass constellation.freeze()")
+        if self._history is not None:
+            self.__dict__["soft_output"] = soft
 
     @property
     def options(self) -> dict[str, Any]:
-        return dict(self._options)
+        return {name: vars(self)[name] for name in catalog.entry(self.catalog_name).options}
 
     @cached_property
     def model(self) -> SignalModel:
@@ -179,12 +196,9 @@ class BuiltinDemapper(Demapper):
             named = dict(zip(given, arrays, strict=True))
             return kernel(*map(named.get, Blocks._fields), llr, log_posterior)
 
-        if tf.executing_eagerly():  # Called directly, Ctrl-C and errors reach the caller as they are.
-            found = [tf.convert_to_tensor(part) for part in run(*map(np.asarray, given.values()))]
-        else:
-            found = tf.numpy_function(
-                run, list(given.values()), [tf.int32, self.rdtype, self.rdtype], stateful=False
-            )
+        mend = 'take backend="tensorflow"' if "tensorflow" in self.backends else "save it as a .keras file"
+        dtypes = [tf.int32, self.rdtype, self.rdtype]
+        found = call_numpy(run, list(given.values()), dtypes, f"{type(self).__name__}'s kernel", mend)
         num_users, num_points = self.constellation.point_mask.shape
         found[0].set_shape([None, num_users])
         found[1].set_shape([None, num_users, self.constellation.num_bits] if llr else None)

@@ -29,7 +29,10 @@ class CoherentDemapper(BuiltinDemapper):
                 "pass ncsim.pilot_constellation(...), or train with a non-coherent demapper such as EP"
             )
         super().__init__(constellation, correlation, **kwargs)
-        self.qam_orders = pilot_qam_orders(self.constellation)
+
+    @property
+    def qam_orders(self) -> tuple[int, ...]:
+        return pilot_qam_orders(self.constellation)
 
     def _log_prior(
         self, y: tf.Tensor, prior_llr: TensorLike | None, log_prior: TensorLike | None

@@ -36,9 +36,7 @@ class EPDemapper(MessagePassingDemapper):
 
         # Divide N(z, S) by the incoming message: C = (I - S P)^-1 S and mu = (I - S P)^-1 (z - S q).
         identity = np.eye(s.shape[-1])
-        solved = tf.linalg.solve(
-            gaussian.finite_or(identity, identity - s @ p), tf.concat([z - s @ q, s], -1)
-        )
+        solved = gaussian.solve(gaussian.finite_or(identity, identity - s @ p), tf.concat([z - s @ q, s], -1))
         covariance = gaussian.absolute(gaussian.hermitian(solved[..., 1:]))
         return log_pmf, Message(
             user.embedding @ solved[..., :1], user.embedding @ covariance @ user.embedding.conj().T

@@ -33,7 +33,9 @@ class EPAKDemapper(EPDemapper):
         self, constellation: Points, correlation: ArrayLike, *, num_exact_iter: int = 2, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, num_exact_iter=num_exact_iter, **kwargs)
-        self.num_exact_iter: int = self.options["num_exact_iter"]
+
+    def _check(self) -> None:
+        super()._check()
         if self.num_exact_iter < self.num_iter and not is_uncorrelated(self.correlation):
             warnings.warn(
                 "EPAK's Kronecker approximation fails under correlated fading: expect high error rates",

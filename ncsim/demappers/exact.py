@@ -12,7 +12,7 @@ from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.kernels.model import LOG_ZERO
 from ncsim.layers.base import TensorLike, serializable
-from ncsim.layers.mapper import require_indices
+from ncsim.layers.mapper import checked_indices
 from ncsim.layers.trainable import Points
 
 # The TensorFlow form weighs this many choices of the first K - 1 users at a time.
@@ -34,7 +34,6 @@ class ExactDemapper(BuiltinDemapper):
         self, constellation: Points, correlation: ArrayLike, *, joint: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, joint=joint, **kwargs)
-        self.joint: bool = self.options["joint"]
 
     @property
     def max_blocks(self) -> int:
@@ -44,8 +43,7 @@ class ExactDemapper(BuiltinDemapper):
         """Return ``[...]``, the log probability given ``y`` of all the points ``indices [..., K]`` together."""
         if self.joint:
             raise InputError("joint_log_posterior needs posteriors: build the demapper with joint=False")
-        indices = tf.cast(indices, tf.int32)
-        require_indices(indices, self.constellation.sizes)
+        indices = checked_indices(self.convert(indices), self.constellation.sizes)
         sent = tf.one_hot(indices, self.constellation.num_points, True, False)
         total = tf.zeros((), self.rdtype)
         for k in range(self.constellation.num_users):  # The chain rule: user k given the earlier ones.

@@ -92,6 +92,14 @@ def cholesky(matrices: tf.Tensor) -> tf.Tensor:
     return tf.linalg.cholesky(matrices + jitter[..., None, None] * np.eye(matrices.shape[-1]))
 
 
+def solve(matrices: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+    """Return ``matrices^-1 right``, from the real system of twice the size: XLA solves no complex one."""
+    re, im = tf.math.real(matrices), tf.math.imag(matrices)
+    system = tf.concat([tf.concat([re, -im], -1), tf.concat([im, re], -1)], -2)
+    solved = tf.linalg.solve(system, tf.concat([tf.math.real(right), tf.math.imag(right)], -2))
+    return tf.complex(*tf.split(solved, 2, -2))
+
+
 def project(user: User, factor: tf.Tensor, mean: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Return P = E^H C^-1 E and q = E^H C^-1 mean, from the Cholesky ``factor`` of C."""
     whitened = tf.linalg.triangular_solve(factor, user.embedding[None])

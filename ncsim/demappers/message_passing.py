@@ -7,9 +7,13 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim import checks
+from ncsim.catalog import demappers as catalog
+from ncsim.catalog.entry import iterations
+from ncsim.checks import InputError
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.demappers.gaussian import User
+from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 
 
@@ -24,6 +28,20 @@ class Message(NamedTuple):
         return Message(*(damping * b + (1 - damping) * a for a, b in zip(self, new, strict=True)))
 
 
+class _Damping(Setting[tf.Tensor]):
+    """Takes one number or several, and reads as the current damping of each iteration, ``[num_iter]``."""
+
+    def __get__(self, layer: Any, owner: type | None = None) -> tf.Tensor:
+        if layer is None:
+            return self
+        super().__get__(layer)
+        return (
+            tf.sigmoid(layer.damping_logits.value)
+            if layer.trainable_damping
+            else tf.constant(layer._fixed_damping)
+        )
+
+
 class MessagePassingDemapper(BuiltinDemapper):
     """Visits the users in turn. A subclass says, in :meth:`_update`, what one visit computes.
 
@@ -33,6 +51,9 @@ class MessagePassingDemapper(BuiltinDemapper):
         trainable_damping: make each iteration's damping a weight, which starts at ``damping``.
         **kwargs: see ``Demapper``.
     """
+
+    num_iter = Setting(iterations)
+    damping = _Damping(catalog.check_damping)
 
     def __init__(
         self,
@@ -45,25 +66,27 @@ class MessagePassingDemapper(BuiltinDemapper):
         **kwargs: Any,
     ) -> None:
         super().__init__(constellation, correlation, num_iter=num_iter, damping=damping, **kwargs)
-        self.num_iter: int = self.options["num_iter"]
         self.trainable_damping = checks.flag("trainable_damping", trainable_damping)
-        self._fixed_damping = np.full(self.num_iter, self.options["damping"])
         if trainable_damping:
-            self._require_tensorflow("trainable damping", "pass the trained values as damping")
             start = np.minimum(self._fixed_damping, 1 - 1e-6)
             self.damping_logits = self.add_weight(
                 shape=start.shape, dtype="float64", initializer="zeros", name="damping_logits"
             )
             self.damping_logits.assign(np.log(start / (1 - start)))
+            self._first_schedule = repr((self.num_iter, self.options["damping"]))
+
+    def _check(self) -> None:
+        super()._check()
+        if self.trainable_damping:
+            self._require_tensorflow("trainable damping", "pass the trained values as damping")
+            if repr((self.num_iter, self.options["damping"])) != self._first_schedule:
+                raise InputError(
+                    f"num_iter and damping made the trainable weights: build a new {type(self).__name__} to change them"
+                )
 
     @property
-    def damping(self) -> tf.Tensor:
-        """``[num_iter]``: the current damping of each iteration."""
-        return (
-            tf.sigmoid(self.damping_logits.value)
-            if self.trainable_damping
-            else tf.constant(self._fixed_damping)
-        )
+    def _fixed_damping(self) -> np.ndarray:
+        return np.full(self.num_iter, self.options["damping"])
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"trainable_damping": self.trainable_damping}

@@ -34,7 +34,6 @@ class POCISDemapper(BuiltinDemapper):
         self, constellation: Points, correlation: ArrayLike, *, num_iter: int = 3, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, num_iter=num_iter, **kwargs)
-        self.num_iter: int = self.options["num_iter"]
         if self.learned is not None and not self.learned.keep_subspaces:
             raise InputError("POCIS needs a trainable constellation to have keep_subspaces=True")
 

@@ -1,5 +1,6 @@
 """Padding and bit interleaving between the code and the mapper."""
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 
 from ncsim import checks
-from ncsim.layers.base import Layer, require_shape, serializable
+from ncsim.layers.base import Layer, serializable
+from ncsim.layers.settings import Setting
+from ncsim.layers.shapes import require_shape
 
 
 @serializable
@@ -23,18 +26,26 @@ class BitInterleaver(Layer):
         seed: fixes the permutation.
     """
 
+    seed = Setting(partial(checks.integer, low=0, high=2**31 - 1))
+
     def __init__(
         self, n: int, num_bits: int, seed: int = 0, precision: str | None = None, **kwargs: Any
     ) -> None:
         super().__init__(precision, **kwargs)
         self.n = checks.integer("n", n)
         self.num_bits = checks.integer("num_bits", num_bits)
-        self.seed = checks.integer("seed", seed, 0, 2**31 - 1)
+        self.seed = seed
         self.num_padding = -self.n % self.num_bits
+
+    @cached_property
+    def _order(self) -> np.ndarray:
         with tf.init_scope():
             shuffle = RandomInterleaver(seed=self.seed, keep_batch_constant=True, keep_state=True)
-            self._order = shuffle(tf.range(self.n + self.num_padding)[None])[0].numpy()
-        self._positions = np.argsort(self._order)[: self.n]
+            return shuffle(tf.range(self.n + self.num_padding)[None])[0].numpy()
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        return np.argsort(self._order)[: self.n]
 
     def call(self, codeword: tf.Tensor, padding: tf.Tensor | None = None) -> tf.Tensor:
         require_shape("codeword", codeword, n=self.n)

@@ -2,7 +2,9 @@
 
 import tensorflow as tf
 
-from ncsim.layers.base import require, require_shape, serializable
+from ncsim.layers.base import serializable
+from ncsim.layers.graphs import require
+from ncsim.layers.shapes import require_shape
 from ncsim.layers.trainable import ConstellationLayer
 
 
@@ -23,22 +25,33 @@ class Mapper(ConstellationLayer):
 
     def indices(self, bits: tf.Tensor) -> tf.Tensor:
         """Return the ``[..., K]`` indices of the points that ``bits [..., K, B]`` label."""
-        bits = tf.cast(bits, self.rdtype)
+        bits = tf.cast(self.convert(bits), self.rdtype)
         require_shape("bits", bits, K=self.constellation.num_users, B=self.constellation.num_bits)
-        require(tf.equal(bits, 0) | tf.equal(bits, 1), "bits must be 0 or 1")
+        require_bits(bits)
         return tf.reduce_sum(tf.cast(bits, tf.int32) * self.constellation.bit_weights.astype("int32"), -1)
 
     def map_indices(self, indices: tf.Tensor) -> tf.Tensor:
         """Return the points ``[..., K, T]`` with these ``indices [..., K]``; any size will do."""
-        indices = tf.cast(indices, tf.int32)
-        require_indices(indices, self.constellation.sizes)
+        indices = checked_indices(self.convert(indices), self.constellation.sizes)
         num_users, num_points, time = self.constellation.points.shape
         return tf.gather(tf.reshape(self.points, [-1, time]), indices + tf.range(num_users) * num_points)
 
+    def _exercise(self) -> None:
+        if self.constellation.has_labels:
+            self(tf.zeros([1, *self.constellation.bit_mask.shape]))
+        self.map_indices(tf.zeros([1, self.constellation.num_users], tf.int32))
 
-def require_indices(indices: tf.Tensor, sizes: tuple[int, ...]) -> None:
-    """Refuse ``indices [..., K]`` unless each names a point of its user."""
+
+def require_bits(bits: tf.Tensor) -> None:
+    """Refuse any value but 0 and 1."""
+    require(tf.equal(bits, 0) | tf.equal(bits, 1), "bits must be 0 or 1")
+
+
+def checked_indices(indices: tf.Tensor, sizes: tuple[int, ...]) -> tf.Tensor:
+    """Return ``indices [..., K]`` as int32, or refuse them unless each names a point of its user."""
+    indices = tf.cast(indices, tf.int32)
     require_shape("indices", indices, K=len(sizes))
     require(
         (indices >= 0) & (indices < list(sizes)), f"indices must be at least 0 and below the sizes {sizes}"
     )
+    return indices

@@ -1,6 +1,7 @@
 """Random numbers that depend on a frame's number alone, and on no global state."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
@@ -8,6 +9,10 @@ from sionna.phy import config as sionna_config
 
 from ncsim import checks
 from ncsim.layers.base import Layer, TensorLike
+from ncsim.layers.settings import Setting
+
+# Under a distribution strategy, each replica numbers its frames in a range of its own.
+_FRAMES_A_REPLICA = 2**48
 
 
 def frame_seeds(
@@ -29,13 +34,15 @@ class RandomLayer(Layer):
     """A layer whose successive calls draw new numbers, also inside ``tf.function``.
 
     Args:
-        seed: fixes the sequence of draws. ``None`` takes a seed from Sionna's ``config.py_rng``.
+        seed: fixes the sequence of draws. ``None`` takes a seed from Sionna's ``config.py_rng``, which
+            follows ``config.seed``.
     """
+
+    seed = Setting(partial(checks.integer, low=0, high=checks.MAX_SEED))
 
     def __init__(self, seed: int | None = None, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
-        chosen = sionna_config.py_rng.getrandbits(63) if seed is None else seed
-        self.seed = checks.integer("seed", chosen, 0, checks.MAX_SEED)
+        self.seed = sionna_config.py_rng.getrandbits(63) if seed is None else seed
         self._drawn = self.add_weight(
             shape=(), dtype="int64", initializer="zeros", trainable=False, name="drawn"
         )
@@ -43,7 +50,14 @@ class RandomLayer(Layer):
     def advance(self, count: TensorLike) -> tf.Tensor:
         """Reserve the next ``count`` frame numbers and return the first."""
         count = tf.cast(count, tf.int64)
-        return self._drawn.value.assign_add(count) - count
+        replica = tf.distribute.get_replica_context()
+        first = tf.cast(replica.replica_id_in_sync_group if replica else 0, tf.int64) * _FRAMES_A_REPLICA
+        return first + self._drawn.value.assign_add(count) - count
+
+    def restart(self, seed: int) -> None:
+        """Start again from the first draw of this seed."""
+        self.seed = seed
+        self._drawn.assign(0)
 
     def next_seeds(self, count: TensorLike) -> tf.Tensor:
         """Return ``[count, 2]`` seeds that this layer has not used."""

@@ -7,9 +7,11 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim import checks
+from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.constellations.subspaces import signal_spaces
 from ncsim.layers.base import Layer, serializable
+from ncsim.layers.settings import Setting
 
 
 @serializable
@@ -60,6 +62,12 @@ class TrainableConstellation(Layer):
 Points = Constellation | TrainableConstellation | ArrayLike
 
 
+def _fixed_points(value: Points) -> Constellation:
+    if isinstance(value, TrainableConstellation):
+        raise InputError("a trainable constellation cannot be assigned: build a new layer with it")
+    return as_constellation(value)
+
+
 class ConstellationLayer(Layer):
     """A layer that takes a fixed or a trainable constellation.
 
@@ -68,10 +76,21 @@ class ConstellationLayer(Layer):
         learned: the trainable constellation, or ``None``.
     """
 
+    constellation = Setting(lambda name, value: _fixed_points(value))
+
     def __init__(self, constellation: Points, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
         self.learned = constellation if isinstance(constellation, TrainableConstellation) else None
-        self.constellation = as_constellation(constellation) if self.learned is None else self.learned.initial
+        self.constellation = constellation if self.learned is None else self.learned.initial
+        self._shape = repr(self.constellation)
+
+    def _check(self) -> None:
+        learning = self.learned is not None and self.constellation != self.learned.initial
+        if learning or repr(self.constellation) != self._shape:
+            raise InputError(
+                f"only a fixed {self._shape} can be replaced, and only by one of the same sizes: build a new "
+                f"{type(self).__name__}"
+            )
 
     @property
     def points(self) -> tf.Tensor:

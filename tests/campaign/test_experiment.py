@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ncsim
 from ncsim.campaign import Experiment, load_experiment
 from ncsim.campaign.describing.settings import Settings
-from ncsim.catalog.spec import Receiver
+from ncsim.catalog.demappers import Receiver
 from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
 

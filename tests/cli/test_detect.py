@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import ncsim
 from ncsim import detection
-from ncsim.catalog.spec import Receiver
+from ncsim.catalog.demappers import Receiver
 from ncsim.cli import detect, main
 
 CONSTELLATION = ncsim.precoded(ncsim.cube_split(3, 2), 2)

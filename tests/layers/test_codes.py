@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from sionna.phy.fec.interleaving import Turbo3GPPInterleaver
 
 import ncsim
-from ncsim import framing
+from ncsim.catalog import codes
 from ncsim.kernels import turbo
 
 # f1 and f2 of 3GPP TS 36.212, Table 5.1.3-3.
@@ -63,7 +63,7 @@ def test_the_turbo_encoder_is_ltes_bit_for_bit(k):
 
 
 def test_the_packet_lengths_are_ltes():
-    assert list(framing.TURBO_LENGTHS) == sorted(Turbo3GPPInterleaver().coeffs_dict)
+    assert list(codes.TURBO_LENGTHS) == sorted(Turbo3GPPInterleaver().coeffs_dict)
 
 
 @pytest.mark.parametrize(
@@ -99,9 +99,7 @@ def test_large_llrs_decode_and_nothing_is_printed(name, size, capsys):
 
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_the_compiled_turbo_decoder_gives_sionnas_llrs(precision):
-    sionna, compiled = (
-        ncsim.TurboCode(104, 4, decoder=name, precision=precision) for name in framing.DECODERS
-    )
+    sionna, compiled = (ncsim.TurboCode(104, 4, decoder=name, precision=precision) for name in codes.DECODERS)
     _, _, llr = noisy(sionna, 21, 0.0)
     expected = sionna.decode(llr)
     np.testing.assert_allclose(compiled.decode(llr), expected, atol=2e-3 if precision == "single" else 1e-8)

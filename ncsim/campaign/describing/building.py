@@ -1,6 +1,5 @@
 """Constellations and correlation matrices from the values of flags. Loads no TensorFlow."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,12 +7,12 @@ import numpy as np
 
 import ncsim
 from ncsim import checks
+from ncsim.catalog.constellations import CONSTELLATIONS, ConstellationSpec
 from ncsim.checks import InputError
-from ncsim.constellations.constellation import Constellation, check_users_fit
+from ncsim.constellations.constellation import Constellation
 
-CONSTELLATIONS = ("cube-split", "optimized", "pilot")
 FADINGS = ("uncorrelated", "correlated")
-DEFAULT_USERS, DEFAULT_COHERENCE_TIME, DEFAULT_ANTENNAS, DEFAULT_BITS = 3, 6, 4, 8
+DEFAULT_USERS, DEFAULT_COHERENCE_TIME, DEFAULT_ANTENNAS = 3, 6, 4
 DEFAULT_SPACING, DEFAULT_SPREAD_DEG = 0.5, 10.0
 
 
@@ -29,7 +28,7 @@ def build_constellation(
 ) -> Constellation:
     """Return the constellation that ``--constellation`` and its companion flags describe.
 
-    ``source`` is one of ``CONSTELLATIONS`` or a path. A size left at ``None`` comes from the file or else
+    ``source`` is a family in the catalog or a path. A size left at ``None`` comes from the file or else
     takes its default, and a size that contradicts the file is refused. ``bits`` is one number for all
     users, or one for each.
     """
@@ -42,45 +41,15 @@ def build_constellation(
             f"bits takes one number, or one for each of {users} users, got {listed}. "
             f"To compare sizes, write --sweep bits={listed}"
         )
-    if source.lower() not in CONSTELLATIONS:
+    family = ConstellationSpec.named(source)
+    if family is None:
         return _from_file(source, users, coherence_time, per_user, precoder_type, axes, variable)
     if axes is not None or variable is not None:
         raise InputError(f"--constellation-axes and --constellation-variable describe a file, not {source}")
 
     users = DEFAULT_USERS if users is None else users
     coherence_time = DEFAULT_COHERENCE_TIME if coherence_time is None else coherence_time
-    check_users_fit(users, coherence_time)
-    if source.lower() == "pilot":
-        return _pilots(users, coherence_time, per_user)
-    design = ncsim.cube_split if source.lower() == "cube-split" else _optimized
-    sizes = np.broadcast_to(per_user or DEFAULT_BITS, users).tolist()
-    bases = {size: design(coherence_time - users + 1, size) for size in set(sizes)}
-    return ncsim.precoded([bases[size] for size in sizes], precoder_type=precoder_type)
-
-
-def _optimized(dim: int, bits: int) -> Constellation:
-    searching = False
-
-    def announce(*progress: float) -> None:
-        nonlocal searching
-        if not searching:
-            searching = True
-            warnings.warn(
-                f"packing 2^{bits} points in C^{dim}: up to a few minutes, then cached", stacklevel=2
-            )
-
-    return ncsim.optimized(dim, bits, progress=announce)
-
-
-def _pilots(users: int, coherence_time: int, bits: list[int]) -> Constellation:
-    data_uses = coherence_time - users
-    sizes = np.broadcast_to(bits or 2 * data_uses, users).tolist()
-    if any(size % data_uses for size in sizes):
-        raise InputError(
-            f"a pilot constellation carries B = (T-K) log2(QAM order) bits, so bits must be a multiple of "
-            f"T-K = {data_uses}: {2 * data_uses} for 4-QAM, {3 * data_uses} for 8-QAM, and so on"
-        )
-    return ncsim.pilot_constellation(users, coherence_time, [2 ** (size // data_uses) for size in sizes])
+    return family.build(users, coherence_time, per_user, precoder_type)
 
 
 def _from_file(

@@ -1,40 +1,25 @@
 """An experiment: settings, sweeps over them, and curves with settings of their own."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from ncsim.campaign.describing.curves import Curve, Scenarios
+from ncsim import checks
+from ncsim.campaign.describing import sweeps
+from ncsim.campaign.describing.curves import Curve
+from ncsim.campaign.describing.resolving import Parts, Resolver
 from ncsim.campaign.describing.settings import Settings, integer, key_name, key_names, overlay, setting, text
-from ncsim.catalog import demappers as catalog
-from ncsim.catalog.spec import Receiver
-from ncsim.catalog.values import as_list
+from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.values import literal
 from ncsim.checks import InputError
 
 MAX_CURVES = 256
 MAX_WORKERS = 256
 
-_OPTIONS = {option for entry in catalog.DEMAPPERS.values() for option in entry.options} - set(
-    Settings.model_fields
-)
-_NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "label", "metrics"}
 
-
-def _sweep(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
-    if isinstance(value, str | list | tuple):
-        pairs = [str(item).partition("=") for item in ([value] if isinstance(value, str) else value)]
-        if not all(equals for _, equals, _ in pairs) or len({key for key, _, _ in pairs}) < len(pairs):
-            raise InputError(f"write each sweep once, as KEY=VALUES, such as antennas=4,8; got {value!r}")
-        value = {key: values for key, _, values in pairs}
-    if not isinstance(value, Mapping):
-        raise InputError(f"sweep must map settings to lists of values, got {value!r}")
-    swept = key_names(dict(value), [*Settings.model_fields, *sorted(_OPTIONS)])
-    for key in _NOT_SWEPT & set(swept):
-        raise InputError(f"{key} cannot be swept: set it once, or for each curve in a [[curve]] table")
-    return {key: tuple(as_list(values)) for key, values in swept.items()}
+def _flag(name: str, value: Any) -> bool:
+    return checks.flag(name, literal(value) if isinstance(value, str) else value)
 
 
 def _tables(name: str, value: Any) -> tuple[dict[str, Any], ...]:
@@ -48,19 +33,21 @@ def _tables(name: str, value: Any) -> tuple[dict[str, Any], ...]:
 
 
 class Experiment(Settings):
-    """A validated, frozen description of the curves to simulate. Making one loads no TensorFlow.
+    """A validated, frozen description of the curves to simulate.
 
     It takes every flag of ``ncsim run`` as an argument, and refuses at once whatever a run would refuse.
-    ``sweep`` maps settings or demapper options to their values, and each combination gives its own curves.
+    Only to try a code or a channel of the user's own does it load TensorFlow.
+    ``sweep`` maps settings or parts' options to their values, and each combination gives its own curves.
     ``curve`` is a list of dicts, each naming a demapper and the settings in which it differs.
     """
 
     # fmt: off
     sweep: dict[str, tuple[Any, ...]] = setting(
-        _sweep, (), "KEY=VALUES", "Campaign", "Repeat for each value of a setting or a demapper option.")
+        sweeps.parse, (), "KEY=VALUES", "Campaign", "Repeat for each value of a setting or of a part's option.")
     curve: tuple[dict[str, Any], ...] = setting(_tables, (), "", "", "")
     out: str | None = setting(
         text, None, "DIR", "Campaign", "The result folder. Default: one of its own under results/.")
+    per_user: bool = setting(_flag, False, "", "Campaign", "Also show and plot each user's error rates.")
     workers: int | None = setting(
         integer(1, MAX_WORKERS), None, "W", "Campaign", "Start a local cluster of this many processes.")
     scheduler: str | None = setting(text, None, "ADDRESS", "Campaign", "Join this Dask cluster.")
@@ -79,17 +66,17 @@ class Experiment(Settings):
     @cached_property
     def curves(self) -> tuple[Curve, ...]:
         """Every curve, in order. A curve table takes the place of the same curve in the demapper list."""
-        scenarios = Scenarios()
+        resolver = Resolver()
         curves = {}
-        for settings, receiver in self._combinations():
-            curve = scenarios.curve(settings, receiver)
+        for settings, parts in self._combinations():
+            curve = resolver.curve(settings, parts)
             curves[curve.info.key] = curve
         for metric in ("gmi", "bit-gmi", "tv"):
             if metric in self.metrics and not any(curve.job.receiver.is_soft for curve in curves.values()):
                 raise InputError(f"the metric {metric} needs posteriors, but these demappers only decide")
         return tuple(curves.values())
 
-    def _combinations(self) -> Iterator[tuple[Settings, Receiver]]:
+    def _combinations(self) -> list[tuple[Settings, Parts]]:
         base = {name: value for name, value in self.given().items() if name in Settings.model_fields}
         sweep = dict(self.sweep)
         listed = self.demapper if "demapper" in base or not self.curve else ()
@@ -103,21 +90,7 @@ class Experiment(Settings):
         count = len(receivers) * math.prod(map(len, sweep.values()))
         if count > MAX_CURVES:
             raise InputError(f"the sweep asks for {count} curves, past the limit of {MAX_CURVES}")
-        for option in _OPTIONS & set(sweep):
-            if not any(_takes(receiver, option) for receiver in receivers):
-                raise InputError(
-                    f"the sweep over {option} has no effect: no demapper leaves that option open"
-                )
-
-        for values in itertools.product(*sweep.values()):
-            swept = dict(zip(sweep, values, strict=True))
-            options = {name: swept.pop(name) for name in _OPTIONS & set(swept)}
-            for table in tables:
-                own = swept | table
-                settings = Settings(**_relevant(overlay(base, own) | own, own))
-                for receiver in settings.demapper:
-                    taken = {name: value for name, value in options.items() if _takes(receiver, name)}
-                    yield settings, replace(receiver, options={**receiver.options, **taken})
+        return sweeps.combinations(base, sweep, tables)
 
     def __repr__(self) -> str:
         return f"Experiment({', '.join(f'{name}={value!r}' for name, value in self.plain().items())})"
@@ -146,25 +119,6 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float) else str(value)
 
 
-def _takes(receiver: Receiver, option: str) -> bool:
-    known = () if receiver.is_custom else catalog.entry(receiver.name).options
-    return option in known and option not in receiver.options
-
-
-def _relevant(values: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """Drop the shared settings that a swept fading or code leaves without meaning."""
-    idle = []
-    if str(own.get("fading")).lower() == "uncorrelated":
-        idle += ["angles", "spacing", "spread_deg", "draws", "correlation"]
-    unused = {
-        "turbo": ["codeword_bits"],
-        "ldpc": ["decoder"],
-        "none": ["info_bits", "codeword_bits", "decoder", "decoder_iter", "passes"],
-    }
-    idle += unused.get(str(own.get("code", "")).lower(), [])
-    return {name: value for name, value in values.items() if name not in idle}
-
-
 def override(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Return an experiment's ``values`` with ``changes``, which hold for every curve.
 
@@ -172,7 +126,7 @@ def override(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """
     values = key_names(values, Experiment.model_fields)
     changes = {key_name(key, Experiment.model_fields): value for key, value in changes.items()}
-    sweep = overlay(_sweep("sweep", values.get("sweep", ())), changes) | _sweep(
+    sweep = overlay(sweeps.parse("sweep", values.get("sweep", ())), changes) | sweeps.parse(
         "sweep", changes.pop("sweep", ())
     )
     tables = list(_tables("curve", values.get("curve", ())))

@@ -7,9 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ncsim.campaign.describing.building import CONSTELLATIONS
 from ncsim.campaign.describing.experiment import Experiment, override
 from ncsim.campaign.describing.settings import Settings, integer, key_names
+from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.checks import InputError
 from ncsim.files.disk import read_bytes
 from ncsim.files.text import decode
@@ -30,7 +30,7 @@ def load_experiment(
 
     Args:
         path: the file. The files that it names are found from its own folder.
-        allow_import: let the file name a ``module:Class`` demapper or a scheduler, either of which runs code.
+        allow_import: let the file name a ``module:Class`` or a scheduler, either of which runs code.
         changes: settings that override the file's, as flags do.
     """
     text = _read(path)
@@ -98,7 +98,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     def anchored(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(anchored, value))
-        if not isinstance(value, str) or value.strip().lower() in CONSTELLATIONS:
+        if not isinstance(value, str) or ConstellationSpec.named(value):
             return value
         found = folder / Path(value.strip()).expanduser()
         return str(found) if found.suffix or os.path.exists(found) else value
@@ -109,8 +109,9 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
 def _refuse_code(values: dict[str, Any], changes: dict[str, Any]) -> None:
     if "scheduler" in values and not {"scheduler", "workers"} & set(changes):
         raise InputError("a scheduler can run code here: if you trust it, pass --allow-import or --scheduler")
-    tables = [] if "demapper" in changes else [values, values["sweep"], *values["curve"]]
-    for table in tables:
-        for receiver in Settings(demapper=table.get("demapper", "ep")).demapper:
-            if receiver.is_custom:
-                raise InputError(f"{receiver.name} would import code: if you trust it, pass --allow-import")
+    for kind in [kind for kind in ("demapper", "code", "channel") if kind not in changes]:
+        named = [table[kind] for table in (values, *values["curve"]) if kind in table]
+        for value in [*named, *values["sweep"].get(kind, ())]:
+            for part in Settings(**{kind: value}).parts(kind):
+                if part.is_custom:
+                    raise InputError(f"{part.name} would import code: if you trust it, pass --allow-import")

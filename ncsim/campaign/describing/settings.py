@@ -8,9 +8,15 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from ncsim import checks, framing
 from ncsim.campaign.describing import building
+from ncsim.catalog import codes
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.spec import Receiver
-from ncsim.catalog.values import as_list, literal
+from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, ChannelSpec
+from ncsim.catalog.codes import CodeSpec
+from ncsim.catalog.constellations import CONSTELLATIONS, DEFAULT_BITS
+from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.entry import MAX_ITERATIONS
+from ncsim.catalog.spec import Spec
+from ncsim.catalog.values import as_list, literal, split_list
 from ncsim.checks import InputError
 
 METRICS = ("ser", "gmi", "rate", "bit-gmi", "tv")
@@ -68,6 +74,24 @@ def _single(name: str, value: Any) -> Any:
     return literal(value) if isinstance(value, str) and value.lower() != "none" else value
 
 
+def _part(kind: type[Spec]) -> Check:
+    """Return the check of one part. Text stays text."""
+
+    def check(name: str, value: Any) -> str | Spec:
+        if isinstance(value, list | tuple) or (isinstance(value, str) and len(split_list(value)) > 1):
+            _single(name, as_list(value))
+        spec = kind.parse("none" if value is None else value)
+        if not spec.options and spec.cls is None:
+            return spec.name
+        return value.strip() if isinstance(value, str) else spec
+
+    return check
+
+
+def _by_code(flag: str) -> str:
+    return f"Default: {', '.join(f'{value} for {name}' for name, value in codes.having(flag).items())}."
+
+
 def _many(check: Check) -> Check:
     def check_all(name: str, value: Any) -> tuple[Any, ...]:
         if isinstance(value, str) and value.strip().startswith("["):
@@ -94,9 +118,14 @@ def setting(check: Check, default: Any, metavar: str, panel: str, description: s
     return field
 
 
+def spelled(key: object) -> str:
+    """Return a key as a field would spell it."""
+    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
+
+
 def key_name(key: Any, known: Iterable[str]) -> str:
     """Return the field that ``key`` means, whatever its case and dashes, or refuse it with a suggestion."""
-    name = str(key).strip().lower().replace("-", "_").replace(" ", "_")
+    name = spelled(key)
     if name not in known:
         hint = checks.suggestion(name.replace("_", "-"), [word.replace("_", "-") for word in known])
         raise InputError(f"unknown key {key!r}.{hint or ' The keys are the flags of ncsim run --help.'}")
@@ -115,6 +144,7 @@ def key_names(values: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
 
 
 _decibels = _set_of(_number(framing.MIN_SNR_DB, framing.MAX_SNR_DB))
+_OPTIONS = ", with options as name(option=value)."
 _SIGNAL, _CHANNEL, _LINK, _BUDGET = "Signal", "Channel", "Code and receiver", "Points and budget"
 
 
@@ -131,14 +161,16 @@ class Settings(BaseModel):
         f"Channel uses a block. Default: {building.DEFAULT_COHERENCE_TIME}.")
     bits: tuple[int, ...] | None = setting(
         _many(integer(1, checks.MAX_BITS)), None, "B", _SIGNAL,
-        f"Bits a symbol, of all users or of each (4,4,8). Default: {building.DEFAULT_BITS}; pilot: 4-QAM.")
+        f"Bits a symbol, of all users or of each (4,4,8). Default: {DEFAULT_BITS}; pilot: 4-QAM.")
     constellation: str = setting(
-        text, "cube-split", "NAME|FILE", _SIGNAL, f"{', '.join(building.CONSTELLATIONS)}, or a file.")
+        text, "cube-split", "NAME|FILE", _SIGNAL, f"{', '.join(CONSTELLATIONS)}, or a file.")
     constellation_axes: str | None = setting(
         text, None, "AXES", _SIGNAL, "The order of the axes in the file, such as MT or KMT.")
     constellation_variable: str | None = setting(text, None, "NAME", _SIGNAL, "Which array of the file.")
     precoder_type: int = setting(integer(1, 2), 1, "1|2", _SIGNAL, "The precoders that separate the users.")
 
+    channel: str | ChannelSpec = setting(
+        _part(ChannelSpec), DEFAULT_CHANNEL, "NAME", _CHANNEL, f"{', '.join(CHANNELS)} or module:Class{_OPTIONS}")
     antennas: int | None = setting(
         integer(1, checks.MAX_ANTENNAS), None, "N", _CHANNEL,
         f"Receive antennas. Default: {building.DEFAULT_ANTENNAS}.")
@@ -165,15 +197,17 @@ class Settings(BaseModel):
     demapper: tuple[Receiver, ...] = setting(
         _many(lambda name, value: Receiver.parse(value)), "ep,epak,mmse-sia,pocis", "LIST", _LINK,
         f"Any of {', '.join(catalog.DEMAPPERS)} and module:Class; options as in 'ep(num_iter=3)'.")
-    code: str = setting(_word(("turbo", "ldpc", "none")), "turbo", "NAME", _LINK, "turbo, ldpc or none.")
-    info_bits: int = setting(integer(1, 10**6), 1008, "k", _LINK, "Information bits of a coded packet.")
+    code: str | CodeSpec = setting(
+        _part(CodeSpec), "turbo", "NAME", _LINK, f"{', '.join(codes.CODES)} or module:Class{_OPTIONS}")
+    info_bits: int = setting(
+        integer(1, 10**6), codes.DEFAULT_INFO_BITS, "k", _LINK,
+        f"Information bits of a coded packet. {_by_code('info_bits')}")
     codeword_bits: int | None = setting(
-        integer(1, 10**6), None, "n", _LINK, "Bits of an LDPC codeword. Default: 3k.")
+        integer(1, 10**6), None, "n", _LINK, "Bits of a codeword. Default: about 3k.")
     decoder: str = setting(
-        _word(framing.DECODERS), "sionna", "NAME", _LINK, "Turbo decoder: sionna, or the faster compiled.")
+        _word(codes.DECODERS), "sionna", "NAME", _LINK, "Turbo decoder: sionna, or the faster compiled.")
     decoder_iter: int | None = setting(
-        integer(1, catalog.MAX_ITERATIONS), None, "I", _LINK,
-        "Decoder iterations. Default: 10 for turbo, 20 for ldpc.")
+        integer(1, MAX_ITERATIONS), None, "I", _LINK, f"Decoder iterations. {_by_code('decoder_iter')}")
     passes: int = setting(integer(1, framing.MAX_PASSES), 1, "P", _LINK, "Passes of detection and decoding.")
     backend: str = setting(_word(catalog.BACKENDS), "auto", "NAME", _LINK, f"{', '.join(catalog.BACKENDS)}.")
     precision: str = setting(_word(catalog.PRECISIONS), "single", "NAME", _LINK, "single or double.")
@@ -189,6 +223,8 @@ class Settings(BaseModel):
         _number(0, 1), None, "X", _BUDGET,
         "A curve stops after a point under this BER; 0: never. "
         f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors.")
+    target_bler: float | None = setting(
+        _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
     metrics: tuple[str, ...] = setting(
         _set_of(_word(METRICS)), "ser", "LIST", _BUDGET, f"What to measure and plot: {', '.join(METRICS)}.")
     seed: int = setting(integer(0, checks.MAX_SEED), 0, "S", _BUDGET, "Fixes every random draw.")
@@ -202,6 +238,14 @@ class Settings(BaseModel):
             raise InputError(str(first.get("ctx", {}).get("error", first["msg"]))) from None
         if self.snr is not None and self.ebno is not None:
             raise InputError("give the points as snr or as ebno, not both")
+
+    def parts(self, kind: str) -> tuple[Spec, ...]:
+        """Return the demappers, the code or the channel."""
+        others: dict[str, Spec] = {
+            "code": CodeSpec.parse(self.code),
+            "channel": ChannelSpec.parse(self.channel),
+        }
+        return self.demapper if kind == "demapper" else (others[kind],)
 
     def given(self) -> dict[str, Any]:
         """Return the settings that were set, without the defaults."""

@@ -11,7 +11,7 @@ from ncsim.checks import InputError
 
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:
     """Refuse ``asked`` unless its scenarios extend the stored ones or are among them."""
-    old, new = ({digest(info.scenario): info.scenario for info in infos} for infos in (stored, asked))
+    old, new = ({digest(info.scenario): info.settings for info in infos} for infos in (stored, asked))
     differences: list[str] = []
     if old.keys() - new.keys() and new.keys() - old.keys():
         pairs = (
@@ -23,8 +23,8 @@ def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[
     differences += [f"the code of {name} has changed" for name in sorted(changed)]
     defaults = {info.key: info.options for info in stored}
     for info in asked:
-        known = defaults.get(info.key, {})
-        found = _differences(known, {name: value for name, value in info.options.items() if name in known})
+        known = {name: value for name, value in defaults.get(info.key, {}).items() if name in info.options}
+        found = _differences(known, {name: info.options[name] for name in known})
         differences += [f"{info.demapper}'s default {text}" for text in found]
     if differences:
         raise InputError(
@@ -35,14 +35,18 @@ def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     found = []
-    for key in new:
-        if old.get(key) == new[key]:
+    for key in {**new, **old}:
+        if old.get(key) == new.get(key):
             continue
         if key.endswith("_digest"):
-            found.append(f"the contents of the {key.removesuffix('_digest')} differ")
+            kind = key.removesuffix("_digest")
+            if kind not in ("code", "channel"):
+                found.append(f"the contents of the {kind} differ")
+            elif old.get(kind) == new.get(kind):
+                found.append(f"the code of {new[kind].partition('(')[0]} has changed")
         else:
             name = key.removeprefix("user_").replace("_", "-")
-            was, now = ("unset" if value is None else spell(value) for value in (old.get(key), new[key]))
+            was, now = ("unset" if value is None else spell(value) for value in (old.get(key), new.get(key)))
             found.append(f"{name} is {was} there and {now} here")
     return found
 
@@ -53,5 +57,5 @@ def default_folder(curves: Sequence[CurveInfo], name: str | None = None) -> Path
     bits = spell(first["user_bits"] or "").strip("[]").replace(",", "_")
     sizes = f"T{first['coherence_time']}-K{first['users']}-N{first['antennas']}{bits and '-B' + bits}"
     identity = {digest(info.scenario) for info in curves} | {info.source for info in curves if info.source}
-    code = "uncoded" if first["code"] == "none" else first["code"]
+    code = "uncoded" if first["code"] == "none" else first["code"].partition("(")[0].rpartition(":")[2]
     return Path("results") / f"{name or f'{sizes}-{code}'}-{digest(sorted(identity))[:6]}"

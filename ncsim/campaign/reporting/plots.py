@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.path import Path as MarkerPath
+from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.transforms import ScaledTranslation
 
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import table as tables
 from ncsim.catalog import demappers as catalog
 
-SIZE = (6.4, 4.6)
+SIZE = (6.4, 5.0)
 AXIS_NAMES = {
     "ber": "Bit error rate",
     "bler": "Packet error rate",
@@ -34,6 +37,13 @@ _COLOURS = (
 )
 _MARKERS = "os^D*xPph<>Xd+"
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)), (0, (3, 3)))
+_TICK_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 6, 8, 10, 20, 50)
+# The mark of an error-free point hangs from its upper bound: a bar, and an arrow down.
+_ARROW = MarkerPath(
+    [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.25, -0.62), (0, -1), (0.25, -0.62)],
+    [MarkerPath.MOVETO, MarkerPath.LINETO] * 2 + [MarkerPath.MOVETO, MarkerPath.LINETO, MarkerPath.LINETO],
+)
+_BOUND: dict[str, Any] = {"marker": _ARROW, "markerfacecolor": "none", "linestyle": "none"}
 
 
 def new_axes() -> Axes:
@@ -94,23 +104,60 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
     else:
         _scale_errors(ax, measured, metric)
         if (measured[metric] == 0).any():
-            legend.append((Line2D([], [], color="0.3", **_BOUND), "no errors: 95% upper bound"))
+            mark = Line2D([], [], color="0.3", markersize=12, **_BOUND)
+            legend.append((mark, "no errors: below the bar (95%)"))
 
     ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
     ax.set_title(tables.shared_settings(list(curves.values())), fontsize="medium", parse_math=False)
     ax.grid(which="major", color="0.85")
     ax.grid(which="minor", color="0.94")
     ax.set_axisbelow(True)
+    if metric != "tv":
+        _tick_on_the_grid(ax, measured[axis] if axis in measured else pd.Series(dtype=float))
     if legend:
-        # Labels are set afterwards: Matplotlib would hide a leading "_" and typeset a "$".
-        box = ax.legend(
-            [line for line, _ in legend], ["-"] * len(legend), fontsize="small", ncols=1 + len(legend) // 17
-        )
-        for text, (_, label) in zip(box.get_texts(), legend, strict=True):
-            text.set(text=label, parse_math=False, usetex=False)
+        _place_legend(ax, legend)
 
 
-_BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "linestyle": "none", "markersize": 6}
+def _tick_on_the_grid(ax: Axes, x: pd.Series) -> None:
+    """Put the ticks where points were simulated, if those lie on a grid through 0."""
+    step = np.gcd.reduce(np.round(x.to_numpy(float) * 1000).astype(int), initial=0) / 1000
+    span = x.max() - x.min()
+    if step and span and span / step <= 200:
+        rounder = [
+            size for size in _TICK_STEPS if span / size <= 9 and abs(size / step - round(size / step)) < 1e-6
+        ]
+        ax.xaxis.set_major_locator(MultipleLocator(min(rounder, default=step * math.ceil(span / step / 9))))
+
+
+def _place_legend(ax: Axes, legend: list[tuple[Line2D, str]]) -> None:
+    """Put the legend under the axes, where it covers nothing, in as many columns as fit."""
+    width_points = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
+    size = FontProperties(size="small").get_size_in_points()
+    lengths = [len(label) * 0.55 + 4 for _, label in legend]
+
+    def width(columns: int) -> float:
+        return size * sum(column.max() for column in np.array_split(lengths, columns))
+
+    columns = max([1, *(count for count in range(1, len(legend) + 1) if width(count) <= 1.1 * width_points)])
+    figure = ax.figure.figure
+    if tuple(figure.get_size_inches()) == SIZE:  # A figure made for this plot grows with a long legend.
+        figure.set_figheight(SIZE[1] + max(math.ceil(len(legend) / columns) - 3, 0) * 1.6 * size / 72)
+    below = ax.transAxes + ScaledTranslation(0, -0.5, figure.dpi_scale_trans)
+    # Labels are set afterwards: Matplotlib would hide a leading "_" and typeset a "$".
+    box = ax.legend(
+        [line for line, _ in legend],
+        ["-"] * len(legend),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        columnspacing=1.2,
+        borderaxespad=0,
+    )
+    for text, (_, label) in zip(box.get_texts(), legend, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)
 
 
 def _with_ends(rows: pd.DataFrame, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -132,15 +179,18 @@ def _draw_band(
 def _draw_errors(
     ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
 ) -> Line2D:
-    if (y == 0).any():
-        ax.plot(x[y == 0], high[y == 0], color=style["color"], **_BOUND)
+    for point in np.flatnonzero(y == 0):
+        ax.plot(x.iloc[point], high[point], color=style["color"], markersize=18, **_BOUND)
+        if point:  # A thread shows which curve it belongs to.
+            ends = [y[point - 1] or high[point - 1], high[point]]
+            ax.plot(x.iloc[point - 1 : point + 1], ends, color=style["color"], linestyle=":", linewidth=0.8)
     return _draw_band(ax, x, np.where(y > 0, y, np.nan), low, high, style)
 
 
 def _scale_errors(ax: Axes, rows: pd.DataFrame, metric: str) -> None:
     shown = rows[metric].where(rows[metric] > 0, rows[f"{metric}_high"])
     lowest = shown.min() if len(rows) else 1e-4
-    ax.set_ylim(10.0 ** math.floor(math.log10(0.7 * lowest)), 1.15 if metric == "bler" else 1)
+    ax.set_ylim(10.0 ** math.floor(math.log10(0.5 * lowest)), 1.15 if metric == "bler" else 1)
     ax.set_yscale("log")
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,11 +25,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 @dataclass(frozen=True)
 class MeasuredCurve:
-    """A curve's description, its tallies by SNR, and the folder that they came from."""
+    """A curve's description, its tallies by SNR, the folder that they came from, and whose they are, if one user's."""
 
     info: CurveInfo
     points: dict[float, Tally]
     origin: str = ""
+    user: int | None = None
 
 
 class Results:
@@ -40,9 +41,11 @@ class Results:
         labels: the name of each curve.
     """
 
-    def __init__(self, curves: Sequence[MeasuredCurve], complete: bool = True) -> None:
+    def __init__(
+        self, curves: Sequence[MeasuredCurve], complete: bool = True, labels: Sequence[str] = ()
+    ) -> None:
         self.curves, self.complete = tuple(curves), complete
-        self.labels = table.curve_labels([c.info for c in curves], [c.origin for c in curves])
+        self.labels = list(labels) or table.curve_labels([c.info for c in curves], [c.origin for c in curves])
 
     @classmethod
     def of(cls, store: Store, infos: Sequence[CurveInfo] | None = None, complete: bool = True) -> "Results":
@@ -51,16 +54,32 @@ class Results:
         chosen = store.curves.values() if infos is None else infos
         return cls([MeasuredCurve(i, dict(store.tallies.get(i.key, {})), origin) for i in chosen], complete)
 
+    def per_user(self) -> "Results":
+        """Return a curve for each user of each curve, over the points that were counted by user."""
+        curves, labels = [], []
+        for curve, label in zip(self.curves, self.labels, strict=True):
+            for user in range(len(curve.info.packet_bits) if curve.user is None else 0):
+                points = {snr: tally.of_user(user) for snr, tally in curve.points.items()}
+                curves.append(
+                    replace(curve, points={snr: own for snr, own in points.items() if own.moments}, user=user)
+                )
+                labels.append(f"{label}, user {user}")
+        return Results(curves, self.complete, labels)
+
     @cached_property
     def _table(self) -> pd.DataFrame:
         rows = [
             row
             for curve, label in zip(self.curves, self.labels, strict=True)
-            for row in table.rows(curve.info, label, curve.points)
+            for row in table.rows(curve.info, label, curve.points, curve.user)
         ]
         frame = pd.DataFrame(rows)
-        rest = [name for name in frame if name not in table.COLUMNS and frame[name].notna().any()]
-        return frame.reindex(columns=[*table.COLUMNS, *rest])
+        first = list(table.COLUMNS)
+        if any(curve.user is not None for curve in self.curves):
+            first.insert(first.index("label") + 1, "user")
+        return frame.reindex(
+            columns=[*first, *(name for name in frame if name not in first and frame[name].notna().any())]
+        )
 
     def to_dataframe(self) -> pd.DataFrame:
         """Return a row for each curve and SNR point that was simulated, as in ``results.csv``."""
@@ -109,17 +128,34 @@ class Results:
         )
         return ax
 
-    def save(self, folder: str | os.PathLike[str], x: str | None = None) -> list[Path]:
-        """Write ``results.csv``, and each metric's plot as PNG and PDF. Return the paths."""
+    def save(
+        self, folder: str | os.PathLike[str], x: str | None = None, per_user: bool = False
+    ) -> list[Path]:
+        """Write ``results.csv``, ``users.csv``, and each metric's plot as PNG and PDF. Return the paths.
+
+        The users' plots are drawn if ``per_user`` is set, or if the folder has earlier ones.
+        """
+        folder, users = Path(folder), self.per_user()
+        paths = [folder / "results.csv", folder / "users.csv"]
+        write_csv(paths[0], self._table)
+        # A user's row keeps its curve's label, so that the two tables join.
+        write_csv(
+            paths[1], users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
+        )
+        paths += self._save_plots(folder, "", x)
+        if per_user or any(folder.glob("*_users.png")):
+            paths += users._save_plots(folder, "_users", x)
+        return paths
+
+    def _save_plots(self, folder: Path, suffix: str, x: str | None) -> list[Path]:
         from ncsim.campaign.reporting import plots
 
-        paths = [Path(folder) / "results.csv"]
-        write_csv(paths[0], self._table)
+        paths = []
         # The exact rate is a line in the plot of the GMI, where there is one.
         for metric in [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]:
             ax = self.plot(metric, plots.new_axes(), x)
             for kind in ("png", "pdf"):
-                paths.append(Path(folder) / f"{metric}.{kind}")
+                paths.append(folder / f"{metric}{suffix}.{kind}")
                 write_atomically(paths[-1], plots.render(ax, kind))
         return paths
 
@@ -138,6 +174,8 @@ class Results:
             if name == shown[0]:
                 ends = [[_number(name, row[f"{name}_{end}"]) for end in ("low", "high")] for row in rows]
                 text["95% interval"] = [" to ".join(pair).removesuffix(" to ") for pair in ends]
+        if any(row["note"] for row in rows):
+            text["note"] = [row["note"] for row in rows]
         return pd.DataFrame(text)
 
     def __repr__(self) -> str:

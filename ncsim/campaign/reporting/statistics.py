@@ -10,6 +10,8 @@ from ncsim.campaign.reporting.tally import Moments
 TAIL = 0.025
 #: The fraction of a frame's bits that a decoder gets wrong at worst: it does no worse than guessing.
 WORST_BURST = 0.5
+#: Stopping at the r-th erroneous frame makes a rate too high by up to about 1 / (r - 1). Fewer get a note.
+FEW_FRAMES = 10
 _BURSTS_TO_TRUST, _BURSTS_TO_RECALL = 10, 30
 
 

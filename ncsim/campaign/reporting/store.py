@@ -1,6 +1,7 @@
 """The result folder: ``experiment.json`` describes the curves, and ``counts.jsonl`` holds their tallies."""
 
 import contextlib
+import errno
 import importlib.metadata
 import json
 import os
@@ -25,6 +26,7 @@ from ncsim.files.disk import write_atomically
 
 VERSION = 1
 MANIFEST, JOURNAL, LOCK = "experiment.json", "counts.jsonl", ".lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _SPARE_RECORDS = 1000
 _SYNC_SECONDS = 1.0
 
@@ -134,6 +136,13 @@ def writing(folder: Path) -> Iterator[FolderStore]:
         raise InputError(f"another run is writing to {folder}: wait for it, or take another --out") from None
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise InputError(f"cannot keep results in {folder} ({error.strerror}): take another --out") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        raise InputError(
+            f"the file system of {folder} has no locks, which keep two runs from writing there at once: take an "
+            "--out on a local disk, or have it mounted with locks (on NFS, local_lock=flock or a running lockd)"
+        ) from None
     with lock:
         if (folder / "results.csv").exists() and not (folder / MANIFEST).exists():
             raise InputError(f"{folder} holds a results.csv that no run can resume: take another --out")

@@ -10,6 +10,7 @@ from ncsim import metrics
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import statistics
 from ncsim.campaign.reporting.tally import Tally
+from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
 COLUMNS = (
@@ -21,14 +22,17 @@ COLUMNS = (
 RATES = ("gmi", "bit_gmi", "rate")
 _SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
 _FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
-_SELF_EVIDENT = ("constellation", "fading", "correlation", "code", "precision", "backend")
+_SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
 
 
-def rows(info: CurveInfo, label: str, points: dict[float, Tally]) -> Iterator[dict[str, Any]]:
-    """Give one row for each point of a curve, by rising SNR."""
-    users, bits = len(info.packet_bits), sum(info.packet_bits)
+def rows(
+    info: CurveInfo, label: str, points: dict[float, Tally], user: int | None = None
+) -> Iterator[dict[str, Any]]:
+    """Give one row for each point of a curve, or of one user's part in it, by rising SNR."""
+    packet_bits = info.packet_bits if user is None else info.packet_bits[user : user + 1]
+    users, bits = len(packet_bits), sum(packet_bits)
     scenario = {
-        key: spell(value) if isinstance(value, list) else value for key, value in info.scenario.items()
+        key: spell(value) if isinstance(value, list) else value for key, value in info.settings.items()
     }
     bit_errors = []
     for snr_db, tally in sorted(points.items()):
@@ -39,16 +43,23 @@ def rows(info: CurveInfo, label: str, points: dict[float, Tally]) -> Iterator[di
             "snr_db": snr_db,
             "ebno_db": round(snr_db + info.ebno_minus_snr_db, 5),
         }
-        # Blocks fade independently, so without a decoder an unseen burst is one more block that is all wrong.
-        block = 1 / info.num_blocks
+        # Where blocks fade independently, an unseen burst before the decoder is one more block that is all wrong.
+        block = 1 / info.num_blocks if info.independent_blocks else 1.0
         coded = info.scenario["code"] != "none"
         burst = statistics.decoded_burst(bit_errors, bits, users) if coded else None
+        if not info.independent_blocks:  # A whole frame may fade away, at any SNR.
+            burst = statistics.WORST_BURST
         row |= _errors(tally, "bit", "ber", bits, burst, block)
         row |= _errors(tally, "packet", "bler", users, 1.0, block)
         row |= _errors(tally, "symbol", "ser", users * info.num_blocks, None, block)
-        row |= _rates(info, tally)
+        row |= _rates(info, tally, block)
+        failed = int(tally["packet_errors"].nonzero)
+        few = 0 < failed < statistics.FEW_FRAMES
         yield row | {
             "frames": tally.frames,
+            **({} if user is None else {"user": user}),
+            "frame_errors": failed,
+            "note": f"only {failed} erroneous frame{'s' * (failed > 1)}" if few else "",
             "seconds": round(tally.seconds, 4),
             **scenario,
             "curve": info.key,
@@ -66,13 +77,13 @@ def _errors(
     return counts | {rate: errors.total / (size * tally.frames), f"{rate}_low": low, f"{rate}_high": high}
 
 
-def _rates(info: CurveInfo, tally: Tally) -> dict[str, float]:
+def _rates(info: CurveInfo, tally: Tally, block: float) -> dict[str, float]:
     row = {}
 
     def add(column: str, name: str, index: int, top: float, value: float | None = None) -> None:
         total, squares = (np.atleast_1d(sums)[index] for sums in (tally[name].total, tally[name].squares))
         mean = total / tally.frames if value is None else value
-        margin = statistics.mean_margin(total, squares, tally.frames, top / info.num_blocks)
+        margin = statistics.mean_margin(total, squares, tally.frames, top * block)
         for suffix, end in (("", mean), ("_low", mean - margin), ("_high", mean + margin)):
             row[column + suffix] = float(np.clip(end, 0, top))
 
@@ -93,7 +104,7 @@ def _rates(info: CurveInfo, tally: Tally) -> dict[str, float]:
 def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = None) -> list[str]:
     """Return a distinct name for each curve: its own label, or its demapper and the settings that vary."""
     groups = {info.label: [o for o in infos if info.label in (None, o.label)] for info in infos}
-    keys = dict.fromkeys(key for info in infos for key in info.scenario)
+    keys = dict.fromkeys(key for info in infos for key in info.settings)
     varying = {label: [key for key in keys if _varies(key, peers)] for label, peers in groups.items()}
     labels = []
     for info in infos:
@@ -101,7 +112,7 @@ def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = Non
         if not info.label or len({other.demapper for other in groups[info.label]}) > 1:
             words.append(info.demapper_label)
         words += [
-            word(key, value) for key in varying[info.label] if (value := info.scenario.get(key)) is not None
+            word(key, value) for key in varying[info.label] if (value := info.settings.get(key)) is not None
         ]
         labels.append(", ".join(words))
     for marks in (origins or [""] * len(infos), [str(number + 1) for number in range(len(infos))]):
@@ -116,11 +127,13 @@ def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
     # A setting that follows from another one says nothing new unless it varies by itself.
     cause = _FOLLOWS.get(key)
     values = {
-        (spell(info.scenario.get(cause or "")), spell(info.scenario[key]))
+        (spell(info.settings.get(cause or "")), spell(info.settings[key]))
         for info in infos
-        if info.scenario.get(key) is not None
+        if info.settings.get(key) is not None
     }
-    return len(values) > len({caused_by for caused_by, _ in values})
+    # A code's length also varies if some curves of that code leave it unset.
+    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in FLAGS}
+    return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
 
 
 def word(key: str, value: Any) -> str:
@@ -132,8 +145,8 @@ def word(key: str, value: Any) -> str:
 
 def shared_settings(infos: Sequence[CurveInfo]) -> str:
     """Return the main settings that all the curves have in common."""
-    keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "fading", "code")
-    values = {key: {spell(info.scenario[key]) for info in infos} for key in keys}
+    keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
+    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in keys}
     return ", ".join(
         word(key, *found) for key, found in values.items() if len(found) == 1 and found != {"None"}
     )

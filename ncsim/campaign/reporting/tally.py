@@ -1,12 +1,14 @@
 """Sums over frames: all that is kept of a point, in a size that does not grow."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
 
 #: For each quantity, its value in each frame: ``[frames]``, or ``[frames, S]`` for one with S entries.
 Samples = dict[str, np.ndarray]
+#: Starts the name of a quantity that has an entry for each user.
+BY_USER = "user_"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,16 @@ class Tally:
         return self.moments.get(name, Moments())
 
     def add(self, samples: Samples, seconds: float = 0.0) -> "Tally":
-        """Return the tally with the next frames included."""
-        moments = {name: self[name].add(values) for name, values in samples.items()}
+        """Return the tally with the next frames included. A quantity that earlier frames lack is left out."""
+        whole = [name for name in samples if name in self.moments or not self.frames]
+        moments = {name: self[name].add(samples[name]) for name in whole}
         return Tally(self.frames + len(samples["packet_errors"]), moments, self.seconds + seconds)
+
+    def of_user(self, user: int) -> "Tally":
+        """Return one user's errors; it has no moments if they were not counted."""
+        moments = {
+            name.removeprefix(BY_USER): Moments(*(sums[user] for sums in astuple(value)))
+            for name, value in self.moments.items()
+            if name.startswith(BY_USER)
+        }
+        return Tally(self.frames, moments, self.seconds)

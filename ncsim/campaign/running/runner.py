@@ -90,9 +90,9 @@ def run(
                     _work(schedule, pool, report, stop or threading.Event())
         except BaseException:
             with contextlib.suppress(OSError):
-                _export(store)
+                _export(store, experiment.per_user)
             raise
-        _export(store)
+        _export(store, experiment.per_user)
         return snapshot()
 
 
@@ -109,6 +109,6 @@ def _work(schedule: Schedule, pool: Pool, report: Callable[[Unit], None], stop: 
                 report(outcome.unit)
 
 
-def _export(store: Store) -> None:
+def _export(store: Store, per_user: bool) -> None:
     if isinstance(store, FolderStore):
-        Results.of(store).save(store.folder)
+        Results.of(store).save(store.folder, per_user=per_user)

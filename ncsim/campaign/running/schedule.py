@@ -76,15 +76,18 @@ class CurveSchedule:
         return tally.frames >= budget.max_frames or tally["packet_errors"].total >= budget.target_errors
 
     def _ends_curve(self, tally: Tally) -> bool:
-        info = self.curve.info
+        info, budget = self.curve.info, self.curve.budget
         name, size = "bit_errors", sum(info.packet_bits)
         if not size:
             name, size = "symbol_errors", info.num_blocks * len(info.packet_bits)
-        return tally[name].total / (size * tally.frames) < self.curve.budget.target_ber
+        ber = tally[name].total / (size * tally.frames)
+        bler = tally["packet_errors"].total / (len(info.packet_bits) * tally.frames)
+        return ber < budget.target_ber or bler < budget.target_bler
 
     def _advance(self) -> None:
         """Open the next point, or all of them if no point can end the curve."""
-        while self._later and not (self._open and self.curve.budget.target_ber):
+        can_end = self.curve.budget.target_ber or self.curve.budget.target_bler
+        while self._later and not (self._open and can_end):
             snr_db = self._later.popleft()
             tally = self.tally(snr_db)
             if self.meets_budget(tally):

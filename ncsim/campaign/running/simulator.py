@@ -1,6 +1,5 @@
 """Simulate work units on ncsim's link. TensorFlow is loaded with the first unit."""
 
-import functools
 import threading
 import time
 from collections import OrderedDict
@@ -12,9 +11,9 @@ import numpy as np
 import ncsim
 from ncsim import metrics
 from ncsim.campaign.describing.curves import Job
-from ncsim.campaign.reporting.tally import Samples
+from ncsim.campaign.reporting.tally import BY_USER, Samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, Outcome, Unit
-from ncsim.catalog.spec import Receiver
+from ncsim.catalog.demappers import Receiver
 from ncsim.checks import InputError
 from ncsim.quiet import import_tensorflow
 
@@ -53,35 +52,31 @@ def simulate_unit(job: Job, unit: Unit) -> Outcome:
 def build_link(job: Job, draw: int = 0) -> "Link":
     """Return the ``ncsim.Link`` of a curve."""
     import_tensorflow()
-    scenario, correlation = job.info.scenario, job.correlations[draw]
-    if job.receiver.cls is None and job.receiver.source_digest() != job.info.source:
-        raise InputError(f"the code of {job.receiver.name} has changed since the run began, or differs here")
-    names = ("code", "info_bits", "codeword_bits", "decoder_iter", "decoder", "precision")
+    scenario, precision = job.info.scenario, job.info.scenario["precision"]
+    digests = {kind: scenario.get(f"{kind}_digest", "") for kind in ("code", "channel")} | {
+        "demapper": job.info.source
+    }
+    for part in (job.receiver, job.code, job.channel):
+        if part.cls is None and part.source_digest() != digests[part.kind]:
+            raise InputError(f"the code of {part.name} has changed since the run began, or differs here")
+    channel = job.channel.build(job.correlations[draw], precision)
     return ncsim.Link(
-        mapper=ncsim.Mapper(job.constellation, precision=scenario["precision"]),
-        channel=ncsim.RayleighBlockFading(correlation, precision=scenario["precision"]),
-        demapper=_demapper(job, draw, job.receiver, symbols=False),
-        code=_code(*(scenario[name] for name in names)),
+        mapper=ncsim.Mapper(job.constellation, precision=precision),
+        channel=channel,
+        demapper=_demapper(job, channel.correlation, job.receiver, symbols=False),
+        code=job.code.build(precision),
         seed=scenario["seed"],
         num_passes=scenario["passes"],
     )
 
 
-def _demapper(job: Job, draw: int, receiver: Receiver, symbols: bool) -> "Demapper":
+def _demapper(job: Job, correlation: np.ndarray, receiver: Receiver, symbols: bool) -> "Demapper":
     arguments = {name: job.info.scenario[name] for name in ("backend", "precision")}
     if symbols or not job.constellation.has_labels:
         arguments["output"] = "symbol"
     if not receiver.is_soft:
         arguments["hard_out"] = True
-    return receiver.build(job.constellation, job.correlations[draw], **arguments)
-
-
-@functools.lru_cache(maxsize=8)
-def _code(name: str, k: int, n: int, num_iter: int, decoder: str, precision: str) -> Any:
-    """Return a code that curves share, so that its decoder is compiled once."""
-    if name == "turbo":
-        return ncsim.TurboCode(k=k, num_iter=num_iter, decoder=decoder, precision=precision)
-    return ncsim.LDPCCode(k=k, n=n, num_iter=num_iter, precision=precision) if name == "ldpc" else None
+    return receiver.build(job.constellation, correlation, **arguments)
 
 
 class Simulator:
@@ -90,16 +85,17 @@ class Simulator:
     def __init__(self, job: Job, draw: int) -> None:
         self._job, self._draw = job, draw
         self._link = build_link(job, draw)
+        correlation = self._link.channel.correlation
         self._metrics = set(job.info.scenario["metrics"])
         if not (job.receiver.is_soft and self._link.demapper.soft_output):
             self._metrics &= {"rate"}
         if job.receiver.name != "exact":
             self._metrics -= {"rate"}
         if self._metrics & {"rate", "tv"}:
-            self._exact = _demapper(job, draw, Receiver("exact"), symbols=True)
+            self._exact = _demapper(job, correlation, Receiver("exact"), symbols=True)
         if "tv" in self._metrics:
             self._shortened = [
-                _demapper(job, draw, short, symbols=True) for short in _shortened(job.receiver)
+                _demapper(job, correlation, short, symbols=True) for short in _shortened(job.receiver)
             ]
 
     def run(self, snr_db: float, first_frame: int, frames: int) -> Samples:
@@ -147,14 +143,16 @@ class Simulator:
         return samples
 
     def _measure(self, sent: "Frames") -> Samples:
-        """Return each frame's errors, and its rates in bits a channel use."""
+        """Return each frame's errors, in all and by user, and its rates in bits a channel use."""
         constellation, indices = self._job.constellation, np.asarray(sent.indices)
         wrong = indices != np.asarray(sent.indices_hat)
-        samples = {"symbol_errors": wrong.sum(axis=(1, 2))}
+        by_user = {"symbol_errors": wrong.sum(axis=2)}
         if constellation.has_labels:
             wrong = np.asarray(sent.b) != np.asarray(sent.b_hat)
-            samples["bit_errors"] = wrong.sum(axis=(1, 2))
-        samples["packet_errors"] = wrong.any(axis=2).sum(axis=1)
+            by_user["bit_errors"] = wrong.sum(axis=2)
+        by_user["packet_errors"] = wrong.any(axis=2).astype(int)
+        samples = {name: errors.sum(axis=1) for name, errors in by_user.items()}
+        samples |= {BY_USER + name: errors for name, errors in by_user.items()}
         for name, values in self._by_block(sent, indices.swapaxes(1, 2)).items():
             if not np.isfinite(values).all():
                 raise InputError(f"{self._job.receiver} gave NaN posteriors, so its {name} is undefined")

@@ -1,0 +1,208 @@
+"""From settings and parts to a curve."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ncsim import checks
+from ncsim.campaign.describing import building
+from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
+from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
+from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
+from ncsim.catalog.codes import FLAGS, CodeSpec
+from ncsim.catalog.constellations import ConstellationSpec
+from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.values import as_list
+from ncsim.checks import InputError
+from ncsim.constellations.constellation import Constellation
+from ncsim.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
+
+T = TypeVar("T")
+#: A curve's ``Spec`` of each kind. A constellation from a file has none.
+Parts = Mapping[str, Any]
+
+
+class Resolver:
+    """Resolves settings into curves, reading each file and trying each part only once."""
+
+    def __init__(self) -> None:
+        self._built: dict[str, Any] = {}
+
+    def curve(self, s: Settings, parts: Parts) -> Curve:
+        """Return the curve, or refuse whatever its link would refuse."""
+        family = parts.get("constellation")
+        code = self._once(CodeSpec.checked, parts["code"], _code_flags(s, parts["code"]), s.precision)
+        _check_decoding(s, code, parts["demapper"])
+        constellation = self._constellation(s, family)
+        correlations = self._correlations(s, constellation.num_users)
+        framing, time = Framing(constellation, code.k, code.n), constellation.coherence_time
+        receiver = parts["demapper"].checked(constellation, correlations[0], s.backend)
+        _check_metrics(s, constellation, correlations[0])
+        channel = self._once(
+            ChannelSpec.checked, parts["channel"], correlations[0], framing.num_blocks, time, s.precision
+        )
+
+        scenario = {
+            **_signal(s, family, constellation, correlations.shape[-1]),
+            **_fading(s, correlations),
+            **code.settings(),
+            **{name: getattr(s, name) for name in ("passes", "backend", "precision")},
+            "metrics": [metric for metric in s.metrics if metric != "ser"],
+            "seed": s.seed,
+        }
+        # A curve's key is a digest of its scenario, so later settings stay out of it while at their defaults.
+        scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
+        scenario |= {
+            f"{part.kind}_digest": part.source_digest() for part in (code, channel) if part.is_custom
+        }
+        source = receiver.source_digest()
+        info = CurveInfo(
+            key=digest([scenario, str(receiver), source]),
+            scenario=scenario,
+            demapper=str(receiver),
+            options=json.loads(json.dumps(receiver.options, default=repr)),
+            source=source,
+            demapper_label=receiver.label,
+            label=s.label,
+            axis="snr" if s.ebno is None else "ebno",
+            ebno_minus_snr_db=float(framing.snr_to_ebno(0.0)),
+            num_blocks=framing.num_blocks,
+            packet_bits=framing.packet_bits,
+            max_rate=sum(map(math.log2, constellation.sizes)) / time,
+            code_rate=sum(framing.packet_bits) / framing.num_blocks / time,
+            independent_blocks=channel.independent_blocks,
+        )
+        job = Job(
+            info, constellation, correlations, receiver, _batch_size(info, constellation), code, channel
+        )
+        return Curve(job, _budget(s, info))
+
+    def _once(self, build: Callable[..., T], *args: object, **kwargs: object) -> T:
+        key = repr((build, [digest(arg) if isinstance(arg, np.ndarray) else arg for arg in args], kwargs))
+        if key not in self._built:
+            self._built[key] = build(*args, **kwargs)
+        return self._built[key]
+
+    def _constellation(self, s: Settings, family: ConstellationSpec | None) -> Constellation:
+        return self._once(
+            building.build_constellation,
+            s.constellation if family is None else str(family),
+            **{name: getattr(s, name) for name in ("users", "coherence_time", "bits", "precoder_type")},
+            axes=s.constellation_axes,
+            variable=s.constellation_variable,
+        )
+
+    def _correlations(self, s: Settings, users: int) -> np.ndarray:
+        if s.draws > 1 and (_kind_of_fading(s) != "correlated" or s.angles or s.correlation):
+            raise InputError(
+                "draws averages over random angles: it needs correlated fading with no angles given"
+            )
+        names = ("antennas", "fading", "gains", "angles", "spacing", "spread_deg", "seed")
+        flags = {name: getattr(s, name) for name in names}
+        flags |= {"file": s.correlation, "axes": s.correlation_axes, "variable": s.correlation_variable}
+        return np.stack(
+            [self._once(building.build_correlation, users, draw=d, **flags) for d in range(s.draws)]
+        )
+
+
+def _code_flags(s: Settings, code: CodeSpec) -> dict[str, Any]:
+    given = {flag: value for flag, value in s.given().items() if flag in FLAGS and value is not None}
+    # A setting at its default is no fault where the code lacks it.
+    return {
+        f: value for f, value in given.items() if code.takes(f) or value != Settings.model_fields[f].default
+    }
+
+
+def _check_decoding(s: Settings, code: CodeSpec, receiver: Receiver) -> None:
+    if s.passes > 1 and code.k is None:
+        raise InputError("passes needs the code's decoder: take another code than none")
+    if s.passes > 1 and not code.soft:
+        raise InputError(
+            f"the code {code.name} has no soft decoder, which several passes need: take one pass"
+        )
+    if code.k is not None and not receiver.is_soft:
+        raise InputError(f"{receiver} gives only hard decisions, and a decoder needs LLRs: add --code none")
+
+
+def _check_metrics(s: Settings, constellation: Constellation, correlation: np.ndarray) -> None:
+    if not constellation.has_labels and "bit-gmi" in s.metrics:
+        raise InputError(f"bit-gmi needs bits, and {constellation.num_points} points carry none")
+    if "tv" in s.metrics:
+        try:
+            Receiver("exact").checked(constellation, correlation, "auto")
+        except InputError as error:
+            raise InputError(f"the metric tv needs the exact marginals, but {error}") from None
+
+
+def _signal(
+    s: Settings, family: ConstellationSpec | None, constellation: Constellation, antennas: int
+) -> dict[str, Any]:
+    """Return the sizes and the constellation, the same however they were spelled."""
+    return {
+        "users": constellation.num_users,
+        "coherence_time": constellation.coherence_time,
+        "antennas": antennas,
+        "user_bits": _collapsed(constellation.user_bits) if constellation.has_labels else None,
+        "constellation": Path(s.constellation).name if family is None else str(family),
+        "constellation_digest": digest(constellation.points) if not family or family.entry.searched else None,
+        "precoder_type": s.precoder_type,
+    }
+
+
+def _kind_of_fading(s: Settings) -> str:
+    implied = any(value is not None for value in (s.angles, s.spacing, s.spread_deg, s.correlation))
+    return s.fading or ("correlated" if implied else "uncorrelated")
+
+
+def _fading(s: Settings, correlations: np.ndarray) -> dict[str, Any]:
+    """Return the settings of the spatial correlation, the same however they were spelled."""
+    scattering = _kind_of_fading(s) == "correlated" and s.correlation is None
+    return {
+        "fading": _kind_of_fading(s),
+        "gains": _collapsed(s.gains or (1.0,)),
+        "angles": s.angles and list(s.angles),
+        "spacing": _or(s.spacing, building.DEFAULT_SPACING) if scattering else None,
+        "spread_deg": _or(s.spread_deg, building.DEFAULT_SPREAD_DEG) if scattering else None,
+        "draws": s.draws,
+        "correlation": s.correlation and Path(s.correlation).name,
+        "correlation_digest": s.correlation and digest(correlations),
+    }
+
+
+def _or(value: T | None, default: T) -> T:
+    return default if value is None else value
+
+
+def _collapsed(per_user: tuple[T, ...]) -> T | list[T]:
+    return per_user[0] if len(set(per_user)) == 1 else list(per_user)
+
+
+def _budget(s: Settings, info: CurveInfo) -> Budget:
+    points = s.snr or as_list(DEFAULT_SNR)
+    if s.ebno is not None:
+        points = [ebno - info.ebno_minus_snr_db for ebno in s.ebno]
+    for snr in points:
+        checks.number("the SNR in dB", snr, MIN_SNR_DB, MAX_SNR_DB)
+    enough = math.ulp(0) if s.snr or s.ebno else DEFAULT_SNR_TARGET_BER  # Only 0 is under ulp(0).
+    if info.scenario["metrics"] or s.target_bler is not None:  # Rates go on changing where errors have ended.
+        enough = 0.0
+    return Budget(
+        snr_db=tuple(sorted({round(snr, 6) + 0.0 for snr in points})),
+        max_frames=math.ceil(s.max_frames / s.draws) * s.draws,
+        target_errors=s.target_errors or math.inf,
+        target_ber=_or(s.target_ber, enough),
+        target_bler=s.target_bler or 0.0,
+    )
+
+
+def _batch_size(info: CurveInfo, constellation: Constellation) -> int:
+    """Return a power of two that hides the cost of a call, yet keeps a batch short and its memory small."""
+    hypotheses = sum(constellation.sizes)
+    if info.family == "exact" or "tv" in info.scenario["metrics"]:
+        hypotheses = max(hypotheses, math.prod(constellation.sizes) // 16)
+    frames = min(2**23 // (hypotheses * info.num_blocks), 64 if info.scenario["code"] == "none" else 16)
+    return 1 << max(frames // info.scenario["draws"], 1).bit_length() - 1

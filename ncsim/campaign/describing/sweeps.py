@@ -1,0 +1,140 @@
+"""Sweeps over settings and over the options of parts."""
+
+import itertools
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ncsim.campaign.describing.resolving import Parts
+from ncsim.campaign.describing.settings import Settings, key_name, overlay, spelled
+from ncsim.catalog.channels import ChannelSpec
+from ncsim.catalog.codes import FLAGS, CodeSpec
+from ncsim.catalog.constellations import ConstellationSpec
+from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.spec import Spec
+from ncsim.catalog.values import as_list
+from ncsim.checks import InputError
+
+Table = dict[str, Any]
+
+_KINDS: dict[str, type[Spec]] = {
+    spec.kind: spec for spec in (Receiver, CodeSpec, ChannelSpec, ConstellationSpec)
+}
+_NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics"}
+
+
+def parse(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
+    """Return the values of each swept key: a setting, an option, or ``kind.option``."""
+    if isinstance(value, str | list | tuple):
+        split = [str(item).partition("=") for item in ([value] if isinstance(value, str) else value)]
+        if not all(equals for _, equals, _ in split):
+            raise InputError(f"write each sweep once, as KEY=VALUES, such as antennas=4,8; got {value!r}")
+        pairs = [(key, values) for key, _, values in split]
+    elif isinstance(value, Mapping):
+        pairs = []
+        for key, values in value.items():  # TOML reads kind.option as a table.
+            nested = isinstance(values, Mapping) and spelled(key) in _KINDS
+            pairs += (
+                [(f"{key}.{option}", own) for option, own in values.items()] if nested else [(key, values)]
+            )
+    else:
+        raise InputError(f"sweep must map settings to lists of values, got {value!r}")
+    swept: dict[str, tuple[Any, ...]] = {}
+    for key, values in pairs:
+        kind, dot, option = str(key).strip().replace("-", "_").rpartition(".")
+        # Only an option of the user's own class keeps its capitals.
+        key = kind.lower() + dot + (spelled(option) if spelled(option) in _known_keys() else option)
+        if key in _NOT_SWEPT:
+            raise InputError(f"{key} cannot be swept: set it once, or for each curve in a [[curve]] table")
+        if key in swept:
+            raise InputError(f"write each sweep once, but the key {key!r} is given twice")
+        swept[key] = tuple(as_list(values))
+    return swept
+
+
+def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tuple[Settings, Parts]]:
+    """Return the settings and the parts of each curve, for every combination of the swept values."""
+    owns = [
+        dict(zip(sweep, values, strict=True)) | table
+        for values in itertools.product(*sweep.values())
+        for table in tables
+    ]
+    whole_turbo = _keeps_turbo_whole(base, owns)
+    found = []
+    for own in owns:
+        options = {key: own.pop(key) for key in sweep if key not in Settings.model_fields}
+        idle = _idle(own) + ["codeword_bits"] * (whole_turbo and spelled(own.get("code")) == "turbo")
+        settings = Settings(
+            **{key: value for key, value in overlay(base, own).items() if key not in idle} | own
+        )
+        parts: Table = {"code": CodeSpec.parse(settings.code), "channel": ChannelSpec.parse(settings.channel)}
+        if family := ConstellationSpec.named(settings.constellation):
+            parts["constellation"] = family
+        found += [(settings, parts | {"demapper": receiver}, options) for receiver in settings.demapper]
+
+    for key in [key for key in sweep if key not in Settings.model_fields]:
+        takers = [
+            (parts, kind, values[key])
+            for _, parts, values in found
+            for kind in parts
+            if _takes(parts[kind], key)
+        ]
+        _check_takers(key, sorted({kind for _, kind, _ in takers}))
+        for parts, kind, value in takers:
+            parts[kind] = parts[kind].with_options({key.rpartition(".")[2]: value})
+    return [(settings, parts) for settings, parts, _ in found]
+
+
+def _known_keys() -> list[str]:
+    options = {name for kind in _KINDS.values() for entry in kind.entries.values() for name in entry.options}
+    return [*Settings.model_fields, *sorted(options)]
+
+
+def _takes(part: Spec, key: str) -> bool:
+    """Return whether the part has this option and leaves it open."""
+    kind, _, option = key.rpartition(".")
+    if kind not in ("", part.kind) or option in part.options:
+        return False
+    return (bool(kind) and part.is_custom) or option in part.option_names()
+
+
+def _check_takers(key: str, kinds: list[str]) -> None:
+    if len(kinds) > 1:
+        raise InputError(
+            f"several parts have the option {key}: sweep {' or '.join(f'{k}.{key}' for k in kinds)}"
+        )
+    if not kinds:
+        option = key_name(key.rpartition(".")[2], _known_keys())
+        flags = [f" For the code, sweep {flag.replace('_', '-')}." for flag in FLAGS if FLAGS[flag] == option]
+        raise InputError(
+            f"the sweep over {key} has no effect: no part leaves that option open.{''.join(flags)}"
+        )
+
+
+def _idle(own: Table) -> list[str]:
+    """Return the shared settings that a curve's own fading or code leaves without meaning."""
+    idle = []
+    if spelled(own.get("fading")) == "uncorrelated":
+        idle += ["angles", "spacing", "spread_deg", "draws", "correlation"]
+    if "code" in own:
+        code = CodeSpec.parse(Settings(code=own["code"]).code)
+        idle += [flag for flag, option in FLAGS.items() if not code.takes(flag) or option in code.options]
+        idle += ["passes"] * (code.name == "none")
+    return idle
+
+
+def _keeps_turbo_whole(base: Table, owns: Sequence[Table]) -> bool:
+    """Return whether a shared ``codeword_bits`` must skip the turbo code, as stored experiments rely on.
+
+    That is so where plain ``turbo`` is set against ``ldpc`` or ``none`` alone.
+    """
+    names = {spelled(own.get("code", base.get("code", "turbo"))) for own in owns}
+    skipped = any(spelled(own.get("code")) == "turbo" and "codeword_bits" not in own for own in owns)
+    if not (base.get("codeword_bits") and skipped and names <= {"turbo", "ldpc", "none"}):
+        return False
+    warnings.warn(
+        f"the turbo code keeps its rate of 1/3 here: for codeword-bits to serve it too, name it "
+        f"turbo(n={base['codeword_bits']})",
+        stacklevel=2,
+    )
+    return True

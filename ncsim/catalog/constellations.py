@@ -1,0 +1,96 @@
+"""The built-in families of constellations by name."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+import ncsim
+from ncsim import checks
+from ncsim.catalog.entry import Entry, Option
+from ncsim.catalog.spec import CALL, Spec
+from ncsim.checks import InputError
+from ncsim.constellations.constellation import Constellation, check_users_fit
+
+DEFAULT_BITS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstellationEntry(Entry):
+    """A built-in family.
+
+    Attributes:
+        build: ``build(users, coherence_time, bits, precoder_type, **options)``, where ``bits`` may be empty.
+        searched: whether its points come from a search, and so may differ between machines.
+    """
+
+    build: Callable[..., Constellation]
+    searched: bool = False
+
+
+def _precoded(design: Callable[..., Constellation]) -> Callable[..., Constellation]:
+    """Return the ``build`` of a family of bases ``design(dim, num_bits, **options)``."""
+
+    def build(users: int, time: int, bits: list[int], precoder_type: int, **options: object) -> Constellation:
+        sizes = np.broadcast_to(bits or DEFAULT_BITS, users).tolist()
+        bases = {size: design(time - users + 1, size, **options) for size in set(sizes)}
+        return ncsim.precoded([bases[size] for size in sizes], precoder_type=precoder_type)
+
+    return build
+
+
+def _optimized(dim: int, bits: int, **options: object) -> Constellation:
+    searching = False
+
+    def announce(*progress: float) -> None:
+        nonlocal searching
+        if not searching:
+            searching = True
+            warnings.warn(
+                f"packing 2^{bits} points in C^{dim}: up to a few minutes, then cached", stacklevel=2
+            )
+
+    return ncsim.optimized(dim, bits, progress=announce, **options)
+
+
+def _pilots(users: int, coherence_time: int, bits: list[int], precoder_type: int) -> Constellation:
+    data_uses = coherence_time - users
+    sizes = np.broadcast_to(bits or 2 * data_uses, users).tolist()
+    if any(size % data_uses for size in sizes):
+        raise InputError(
+            f"a pilot constellation carries B = (T-K) log2(QAM order) bits, so bits must be a multiple of "
+            f"T-K = {data_uses}: {2 * data_uses} for 4-QAM, {3 * data_uses} for 8-QAM, and so on"
+        )
+    return ncsim.pilot_constellation(users, coherence_time, [2 ** (size // data_uses) for size in sizes])
+
+
+_SEARCH = {"seed": Option(0, partial(checks.integer, low=0)), "restarts": Option(None, checks.integer)}
+
+CONSTELLATIONS: dict[str, ConstellationEntry] = {
+    "cube-split": ConstellationEntry("cube_split", "Cube-split", build=_precoded(ncsim.cube_split)),
+    "optimized": ConstellationEntry(
+        "optimized", "Optimised", _SEARCH, build=_precoded(_optimized), searched=True
+    ),
+    "pilot": ConstellationEntry("pilot_constellation", "Pilots", build=_pilots),
+}
+
+
+class ConstellationSpec(Spec[ConstellationEntry]):
+    """A family of constellations, with its options."""
+
+    kind, entries = "constellation", CONSTELLATIONS
+
+    @classmethod
+    def named(cls, text: str) -> Self | None:
+        """Return the family that ``text`` names, or ``None`` if it is the name of a file."""
+        match = CALL.fullmatch(text)
+        return cls.parse(text) if match and match[1].lower() in CONSTELLATIONS else None
+
+    def build(self, users: int, coherence_time: int, bits: list[int], precoder_type: int) -> Constellation:
+        """Return the points of all users."""
+        options = self.entry.clean(self.name, self.options)
+        check_users_fit(users, coherence_time)
+        return self.entry.build(users, coherence_time, bits, precoder_type, **options)

@@ -1,0 +1,55 @@
+"""What is known of a built-in part before it is loaded."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from ncsim import checks
+from ncsim.checks import InputError
+
+MAX_ITERATIONS = 1000
+
+Options = Mapping[str, Any]
+
+iterations = partial(checks.integer, low=1, high=MAX_ITERATIONS)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A part's own argument: its default, and ``check(name, value)``, which returns the clean value.
+
+    A default of ``None`` leaves the value to the part.
+    """
+
+    default: Any
+    check: Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A built-in part. Each kind of part adds what it needs.
+
+    Attributes:
+        class_name: its name in the ``ncsim`` namespace.
+        label: its name in plots and messages.
+        options: its own arguments.
+    """
+
+    class_name: str
+    label: str
+    options: Mapping[str, Option] = field(default_factory=dict)
+
+    def clean(self, name: str, given: Options) -> dict[str, Any]:
+        """Return all the options, checked, defaults included."""
+        for key in given:
+            if key not in self.options:
+                raise InputError(
+                    f"{name} has no option {key!r}; it has {', '.join(self.options) or 'none'}."
+                    f"{checks.suggestion(key, self.options)}"
+                )
+        values = {key: option.default for key, option in self.options.items()} | dict(given)
+        return {
+            key: None if values[key] is None is option.default else option.check(key, values[key])
+            for key, option in self.options.items()
+        }

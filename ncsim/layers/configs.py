@@ -1,0 +1,116 @@
+"""Configs from which a saved layer is built again, the user's own included."""
+
+from typing import Any, Self
+
+import keras
+import numpy as np
+from keras.src.backend.common.global_state import get_global_attribute
+from sionna.phy import Block
+
+from ncsim.catalog.importing import default_precision
+from ncsim.checks import InputError
+from ncsim.constellations.constellation import Constellation
+from ncsim.layers.settings import Adjustable, is_ours
+
+FORMAT_VERSION = 1
+NO_LEGACY_H5 = "Keras cannot reopen ncsim's layers from a legacy .h5 model: save to a .keras file"
+
+
+class Configured(Adjustable):
+    """A layer whose config holds its arguments, and what was assigned to it since."""
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, which ``get_config`` stores. Subclasses may add their own."""
+        return {"name": self.name, "trainable": self.trainable}
+
+    def _attributes(self) -> dict[str, Any]:
+        """Return what was assigned after the constructor, for a reloaded layer to be given again."""
+        names = (self._history.assigned if self._history else set()) - self._of_keras
+        return {name: value for name, value in vars(self).items() if name in names and _is_plain(value)}
+
+    def get_config(self) -> dict[str, Any]:
+        if get_global_attribute("use_legacy_config"):
+            raise InputError(NO_LEGACY_H5)
+        config = self.arguments()
+        if attributes := {name: value for name, value in self._attributes().items() if name not in config}:
+            config["attributes"] = attributes
+        # A constructor of the user's own, with no word on how to call it, will be called again as it was.
+        told = not all(is_ours(method) for method in (self.arguments, self.get_config, self.from_config))
+        if self._history and not told and not is_ours(type(self).__init__):
+            config["call"] = {"args": list(self._history.args), "kwargs": self._history.kwargs}
+        return {"format_version": FORMAT_VERSION} | _encode(config)
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        config = dict(config)
+        version = config.pop("format_version", FORMAT_VERSION)
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"this model has format version {version}, and this ncsim reads up to {FORMAT_VERSION}: upgrade ncsim"
+            )
+        arguments = {key: _decode(value) for key, value in config.items()}
+        call, attributes = arguments.pop("call", None), arguments.pop("attributes", {})
+        if call is None:
+            layer = cls(**arguments)
+        else:
+            with default_precision(arguments["precision"]):
+                layer = cls(*call["args"], **call["kwargs"])
+            for key, built in layer.arguments().items():  # Such as a drawn seed, or a part that was changed.
+                is_attribute = key == "trainable" or vars(layer).get(key) is built
+                if is_attribute and not _is_same(built, arguments[key]):
+                    attributes[key] = arguments[key]
+        for name, value in attributes.items():
+            setattr(layer, name, value)
+        return layer
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Constellation):
+        return {"users": [_encode(user) for user in value.users]}
+    if isinstance(value, np.ndarray) and np.iscomplexobj(value):
+        return {"real": value.real.tolist(), "imag": value.imag.tolist()}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist(), "dtype": value.dtype.name}
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, Block):
+        raise InputError(
+            f"Sionna's {type(value).__name__} has no config, so it cannot be saved: create it in the constructor "
+            "of a Keras layer or of a subclass of ncsim.SionnaCode, or save the link's weights alone"
+        )
+    return value  # Keras itself stores a layer, once even if several others hold it.
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "class_name" in value:
+        return keras.saving.deserialize_keras_object(value)
+    if set(value) == {"users"}:
+        return Constellation(_decode(value["users"]))
+    if set(value) == {"real", "imag"}:
+        return np.array(value["real"]) + 1j * np.array(value["imag"])
+    if set(value) == {"array", "dtype"}:
+        return np.array(value["array"], value["dtype"])
+    if set(value) == {"complex"}:
+        return complex(*value["complex"])
+    return {key: _decode(item) for key, item in value.items()}
+
+
+def _is_plain(value: object) -> bool:
+    """Return whether ``value`` is data or a layer, and not a tensor or some other object of the moment."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, int | float | str) for item in value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufc"
+    return value is None or isinstance(value, int | float | complex | str | keras.layers.Layer)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    return np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b

@@ -1,0 +1,89 @@
+"""The weights of the user's own parts, which Keras alone would drop without a word.
+
+It loads nothing into a layer that has not run yet, and it does not save a ``tf.Variable``.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy.block import Object as SionnaObject
+
+from ncsim.checks import InputError
+from ncsim.layers.settings import Adjustable, is_ours
+
+_COUNT, _LOOSE = "ncsim_count", "ncsim_variable_"
+
+
+class KeepsWeights(Adjustable):
+    """A layer that saves all the weights inside it, and either loads them all or says that it cannot."""
+
+    def _exercise(self) -> None:
+        """Run once on any input, which creates the weights inside."""
+
+    def _count(self) -> int:
+        return len(self.weights) + len(held(self, tf.Variable))
+
+    def _foreign_layers(self) -> list[keras.layers.Layer]:
+        return [layer for layer in held(self, keras.layers.Layer) if not is_ours(type(layer))]
+
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        loose = held(self, tf.Variable)
+        for index, variable in enumerate(loose):
+            store[f"{_LOOSE}{index}"] = variable.numpy()
+        if loose or self._foreign_layers():
+            store[_COUNT] = np.array(self._count())
+
+    def load_own_variables(self, store: Any) -> None:
+        stored = {key: store[key] for key in store.keys()}  # noqa: SIM118 (the store has no iterator)
+        if _COUNT not in stored:  # Such a file may hold weights without saying how many.
+            if any(not layer.built for layer in self._foreign_layers() if layer is not self):
+                self._exercise()
+            return super().load_own_variables(store)
+        count = int(np.asarray(stored.pop(_COUNT)))
+        if count > self._count():
+            self._exercise()
+        if count != self._count():
+            raise InputError(
+                f"{type(self).__name__} was saved with {count} weights, but has {self._count()} after one call: "
+                "create them all in its constructor"
+            )
+        for index, variable in enumerate(held(self, tf.Variable)):
+            variable.assign(np.asarray(stored.pop(f"{_LOOSE}{index}")))
+        super().load_own_variables(stored)
+
+    def set_weights(self, weights: Sequence[np.ndarray]) -> None:
+        if len(weights) > len(self.weights):
+            self._exercise()
+        super().set_weights(weights)
+
+
+def held(owner: object, kinds: type | tuple[type, ...]) -> list[Any]:
+    """Return the objects of these kinds in ``owner``, its layers, blocks and containers, in a fixed order."""
+    seen: set[int] = set()
+
+    def walk(value: object) -> Iterator[object]:
+        if id(value) in seen:
+            return
+        seen.add(id(value))
+        if isinstance(value, kinds):
+            yield value
+        if isinstance(value, keras.layers.Layer | tf.Module | SionnaObject):
+            value = {name: item for name, item in vars(value).items() if _is_state(type(value), name)}
+        if isinstance(value, Mapping):
+            value = [value[key] for key in sorted(value, key=str)]
+        for item in value if isinstance(value, list | tuple) else ():
+            yield from walk(item)
+
+    return list(walk(owner))
+
+
+def _is_state(cls: type, name: str) -> bool:
+    """Leave out caches, and TensorFlow's lists of all attributes, which depend on what happened before."""
+    return not name.startswith("_self_") and not isinstance(
+        getattr(cls, name, None), functools.cached_property
+    )
