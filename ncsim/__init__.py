@@ -31,6 +31,7 @@ _KERAS_MODULES = {
     "channels.base": ["Channel"],
     "channels.seeded": ["SeededChannel"],
     "codes.base": ["Code"],
+    "codes.polar": ["PolarCode"],
     "codes.sionna": ["SionnaCode"],
     "channels.rayleigh": ["RayleighBlockFading"],
     "layers.interleaver": ["BitInterleaver"],

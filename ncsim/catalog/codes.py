@@ -76,6 +76,22 @@ def _ldpc_length(k: int, n: int | None) -> int:
     return checks.integer(f"the LDPC codeword length n for k={k}", n or 3 * k, shortest, longest)
 
 
+def _polar_length(k: int, n: int | None) -> int:
+    checks.integer("the polar code's packet length k", k, 12, 1013)
+    with_crc = k + (6 if k < 20 else 11)
+    # The mother code has at most 8 times that many bits, rounded up, and Sionna sends none more than twice.
+    longest = min(1088, 2 << (8 * with_crc - 1).bit_length())
+    return checks.integer(
+        f"the polar codeword length n for k={k}", n or min(3 * k, longest), with_crc, longest
+    )
+
+
+def _list_size(name: str, value: Any) -> int:
+    if checks.integer(name, value, 1, 32) & (value - 1):
+        raise InputError(f"{name} must be a power of two, got {value}")
+    return int(value)
+
+
 _TURBO = {
     "num_iter": Option(10, iterations),
     "decoder": Option("sionna", partial(checks.choice, known=DECODERS)),
@@ -84,6 +100,9 @@ _TURBO = {
 CODES: dict[str, CodeEntry] = {
     "turbo": CodeEntry("TurboCode", "turbo", _lengths() | _TURBO, _turbo_length, n_changes_it=True),
     "ldpc": CodeEntry("LDPCCode", "LDPC", _lengths() | {"num_iter": Option(20, iterations)}, _ldpc_length),
+    "polar": CodeEntry(
+        "PolarCode", "polar", _lengths(64) | {"list_size": Option(8, _list_size)}, _polar_length, soft=False
+    ),
     "none": CodeEntry("", "uncoded"),
 }
 
