@@ -159,7 +159,6 @@ class Link(RandomLayer, keras.Model):
         first_frame, stream = (tf.cast(self.convert(value), tf.int64) for value in (first_frame, stream))
         if self._graphs.revision != self._revision_of_parts():
             self._drop_derived()
-            self._check()
         # The user's code runs on each call. XLA traces all afresh, so that the parts can see that and refuse.
         compiled = not in_xla()
         send = self._graphs.send if compiled and self._graphs.send else self._send
@@ -222,6 +221,7 @@ class Link(RandomLayer, keras.Model):
         """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
         if str(filepath).endswith((".h5", ".hdf5")):
             raise InputError(NO_LEGACY_H5)
+        keras.saving.serialize_keras_object(self)  # Keras would empty the file before it finds a fault.
         super().save(filepath, *args, **kwargs)
 
     def _attributes(self) -> dict[str, Any]:
@@ -267,6 +267,7 @@ class Link(RandomLayer, keras.Model):
     @cached_property
     def _graphs(self) -> SimpleNamespace:
         """The transmitter and the channel as graphs, or ``None`` where one holds code of the user's."""
+        self._check()  # A part may have been changed in place.
         senders = [
             part for part in (self.source, self.code, self.interleaver, self.mapper) if part is not None
         ]

@@ -1,8 +1,14 @@
-"""A user's own demapper, defined outside the package."""
+"""A user's own parts, defined outside the package."""
 
+import keras
+import numpy as np
+import sionna.phy
 import tensorflow as tf
+from sionna.phy.fec.conv import ConvEncoder, ViterbiDecoder
 
 import ncsim
+
+saved = keras.saving.register_keras_serializable(package="custom")
 
 
 class SingleUserDemapper(ncsim.Demapper):
@@ -14,3 +20,64 @@ class SingleUserDemapper(ncsim.Demapper):
         energy = tf.reduce_sum(tf.abs(self.points) ** 2, -1)
         match = tf.reduce_sum(tf.abs(tf.einsum("kmt,btn->bkmn", tf.math.conj(self.points), y)) ** 2, -1)
         return log_prior + match / (noise * (noise + energy)) - y.shape[-1] * tf.math.log(noise + energy)
+
+
+@saved
+class Rice(ncsim.Channel):
+    """A direct path of random phase, with ``factor`` times the power of the scattered ones."""
+
+    independent_blocks = True
+
+    def __init__(self, correlation, factor=3.0):
+        super().__init__(correlation)
+        self.factor = factor
+
+    def coefficients(self, rng, num_blocks, coherence_time):
+        scattered = self.rayleigh(rng, num_blocks)
+        direct = np.exp(2j * np.pi * rng.random(scattered.shape))
+        return (np.sqrt(self.factor) * direct + scattered) / np.sqrt(1 + self.factor)
+
+
+@saved
+class Drifting(ncsim.Channel):
+    """One draw for the whole frame, whose phase turns with each channel use."""
+
+    def coefficients(self, rng, num_blocks, coherence_time):
+        phases = np.exp(0.01j * np.arange(num_blocks * coherence_time))
+        return self.rayleigh(rng, 1) * phases.reshape(num_blocks, 1, coherence_time, 1)
+
+
+class BlockFading(sionna.phy.Block):
+    """Uncorrelated Rayleigh fading on Sionna's generator."""
+
+    def __init__(self, correlation):
+        super().__init__()
+        self.num_rx_ant = correlation.shape[1]
+
+    def call(self, x, no):
+        h = sionna.phy.utils.complex_normal([*x.shape[:-1], self.num_rx_ant], precision=self.precision)
+        return sionna.phy.channel.AWGN(precision=self.precision)(tf.matmul(x, h, transpose_a=True), no)
+
+
+@saved
+class Repetition(ncsim.Code):
+    """Each bit three times, in plain NumPy."""
+
+    def __init__(self, k=20):
+        super().__init__(k, 3 * k)
+
+    def encode(self, bits):
+        return np.tile(bits, 3)
+
+    def decode_soft(self, llr):
+        total = np.reshape(llr, (-1, 3, self.k)).sum(axis=1)
+        return total, np.tile(total, 3) - llr
+
+
+@saved
+class Convolutional(ncsim.SionnaCode):
+    """Sionna's convolutional code of rate 1/3."""
+
+    def __init__(self, k=64, **kwargs):
+        encoder = ConvEncoder(rate=1 / 3, constraint_length=5, terminate=True)
+        super().__init__(encoder, ViterbiDecoder(encoder=encoder), k, **kwargs)

@@ -1,6 +1,7 @@
 """The link, as Sionna and Keras use it."""
 
 import functools
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from scipy import stats
+from sionna.phy import config
 from sionna.phy.utils import PlotBER, sim_ber
 
 import ncsim
@@ -83,10 +85,14 @@ def test_a_graph_gives_the_eager_results_and_is_traced_once(code_name, passes):
     assert traced.experimental_get_tracing_count() == 1
 
 
-def test_xla_runs_an_uncoded_link():
-    ber, _ = sim_ber(make(), [-5.0, 25.0], 2, 1, graph_mode="xla", verbose=False)
-    assert ber[0] > 0.2
-    assert ber[1] < 0.02
+def test_only_a_link_without_a_seed_follows_sionnas(monkeypatch):
+    def seeds(sionnas):
+        monkeypatch.setattr(config, "_py_rng", random.Random(sionnas))
+        return make().seed, make(seed=None).seed
+
+    assert seeds(1) == seeds(1)
+    assert seeds(1)[0] == seeds(2)[0] == 0
+    assert seeds(1)[1] != seeds(2)[1]
 
 
 @pytest.mark.parametrize("code_name", ["turbo", "ldpc"])

@@ -146,9 +146,10 @@ class Spec(Generic[E]):
         try:
             return cls(*args, **{**self.options, **arguments})
         except (TypeError, ValueError) as error:
-            if isinstance(error, InputError) or not self.is_custom:
+            lacks_argument = isinstance(error, TypeError) and " required " in str(error)
+            if isinstance(error, InputError) or not (self.is_custom and (self.options or lacks_argument)):
                 raise
             known = self.option_names()
             hints = [checks.suggestion(key, known) for key in self.options if key not in known]
             cause = "refused its options" if self.options else "could not be built"
-            raise InputError(f"{self.name} {cause}: {error}{''.join(hints)}") from error
+            raise InputError(f"{self.name} {cause}: {error}.{''.join(hints)}") from error

@@ -169,9 +169,12 @@ def _runner(block: Block, length: int) -> Callable[[TensorLike], tf.Tensor]:
 
 
 def _settings(blocks: list[Block]) -> str:
-    return repr(
-        [value for block in blocks for value in vars(block).values() if isinstance(value, int | float | str)]
-    )
+    """Return the blocks' numbers and words, some of which Sionna keeps as tensors."""
+    values = [value for block in blocks for value in vars(block).values()]
+    scalars = [
+        value.numpy() for value in values if isinstance(value, tf.__internal__.EagerTensor) and not value.ndim
+    ]
+    return repr([value for value in values if isinstance(value, int | float | str)] + scalars)
 
 
 def _tried(run: Callable[[TensorLike], tf.Tensor], rows: np.ndarray, refusal: str) -> np.ndarray:

@@ -55,7 +55,10 @@ class Layer(Configured, KeepsWeights):
             if len(needed) > 1:
                 raise InputError(f"{type(self).__name__} takes ({', '.join(needed)}) apart, not as one list")
         keywords = {key: value if key == "training" else self.convert(value) for key, value in kwargs.items()}
-        return super().__call__(*map(self.convert, args), **keywords)
+        try:
+            return super().__call__(*map(self.convert, args), **keywords)
+        except InputError as error:  # Keras buries the message in a list of the arguments.
+            raise (error.__context__ if isinstance(error.__context__, InputError) else error) from None
 
     def build(self, input_shape: object = None) -> None:
         """Do nothing: these layers know all their shapes from the start."""

@@ -83,7 +83,7 @@ class Adjustable(keras.layers.Layer):
             return super().__setattr__(name, value)
         if isinstance(declared, Setting):
             self._change(name, value)
-        elif name in self._fixed or (isinstance(declared, property) and not declared.fset):
+        elif name in self._fixed or _is_derived(declared):
             kind = type(self).__name__
             raise InputError(
                 f"{kind}.{name} cannot be assigned: build a new {kind} with other arguments. A link takes a new "
@@ -99,7 +99,7 @@ class Adjustable(keras.layers.Layer):
             super().__setattr__(name, value)
             self._check()
         except BaseException:
-            super().__setattr__(name, old)
+            self.__dict__[name] = old
             self._drop_derived()
             raise
         finally:
@@ -111,3 +111,9 @@ class Adjustable(keras.layers.Layer):
         for name in list(vars(self)):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 del self.__dict__[name]
+
+
+def _is_derived(declared: object) -> bool:
+    if isinstance(declared, functools.cached_property):
+        return is_ours(declared.func)
+    return isinstance(declared, property) and declared.fset is None

@@ -4,7 +4,7 @@ It loads nothing into a layer that has not run yet, and it does not save a ``tf.
 """
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
@@ -61,25 +61,39 @@ class KeepsWeights(Adjustable):
             self._exercise()
         super().set_weights(weights)
 
+    def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> dict[str, Any]:
+        """Give ``tf.train.Checkpoint`` the weights in lists, dicts and Sionna's blocks too."""
+        children = super()._trackable_children(save_type, **kwargs)
+        if save_type == "checkpoint" and (self._foreign_layers() or held(self, tf.Variable)):
+            children |= _by_path(self, (tf.Variable, keras.Variable))
+        return children
+
 
 def held(owner: object, kinds: type | tuple[type, ...]) -> list[Any]:
     """Return the objects of these kinds in ``owner``, its layers, blocks and containers, in a fixed order."""
+    return list(_by_path(owner, kinds).values())
+
+
+def _by_path(owner: object, kinds: type | tuple[type, ...]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     seen: set[int] = set()
 
-    def walk(value: object) -> Iterator[object]:
+    def walk(path: str, value: object) -> None:
         if id(value) in seen:
             return
         seen.add(id(value))
         if isinstance(value, kinds):
-            yield value
+            found[path] = value
         if isinstance(value, keras.layers.Layer | tf.Module | SionnaObject):
             value = {name: item for name, item in vars(value).items() if _is_state(type(value), name)}
         if isinstance(value, Mapping):
-            value = [value[key] for key in sorted(value, key=str)]
-        for item in value if isinstance(value, list | tuple) else ():
-            yield from walk(item)
+            for key in sorted(value, key=str):
+                walk(f"{path}.{key}", value[key])
+        for index, item in enumerate(value if isinstance(value, list | tuple) else ()):
+            walk(f"{path}.{index}", item)
 
-    return list(walk(owner))
+    walk("ncsim", owner)
+    return found
 
 
 def _is_state(cls: type, name: str) -> bool:

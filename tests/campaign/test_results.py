@@ -91,3 +91,19 @@ def test_a_label_is_extended_only_by_what_tells_its_curves_apart():
     tables = [{"demapper": "ep", "label": "Mine"}, {"demapper": "pocis", "label": "Other", "antennas": 5}]
     asked = experiment(demapper="ep", snr=0, curve=tables, sweep="antennas=4,8")
     assert run(asked, simulate=simulate).labels == ["Mine, N=4", "Other", "Mine, N=8"]
+
+
+@pytest.mark.parametrize(
+    ("sweep", "snr", "step"),
+    [("seed=0", "-2:2:16", 2), ("seed=0:19", "0:3:12", 3), ("seed=0", "0:0.25:1", 0.25)],
+)
+def test_the_legend_covers_nothing_and_ticks_lie_on_the_grid(sweep, snr, step):
+    ax = run(experiment(snr=snr, sweep=sweep, target_ber=0, max_frames=8), simulate=simulate).plot(
+        ax=plots.new_axes()
+    )
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert box.y1 < ax.xaxis.label.get_window_extent().y0
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
+    assert ax.get_window_extent().height > 3 * ax.figure.dpi
+    assert not np.any(ax.get_xticks() % step)

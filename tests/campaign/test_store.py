@@ -1,5 +1,6 @@
 """Crashes, full disks, other writers and other experiments."""
 
+import errno
 import json
 import shutil
 import signal
@@ -198,3 +199,12 @@ def test_version_1_files_still_open_and_resume(tmp_path):
     assert counts(stored) == counts(run(asked, simulate=simulate))
     assert counts(run(asked, folder, simulate=recorder)) == counts(stored)
     assert not recorder.units
+
+
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
+    def no_locks(*args):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.raises(InputError, match=f"{tmp_path} has no locks.*--out on a local disk"):
+        run(experiment(), tmp_path, simulate=simulate)

@@ -77,7 +77,7 @@ def test_every_order_of_axes(load, order):
     if order[1] != "K":
         assert load(array) == USERS
     else:
-        with pytest.raises(InputError, match="--constellation-axes"):
+        with pytest.raises(InputError, match=rf'give axes="{order}" \(--constellation-axes {order}\)$'):
             load(array)
 
 
@@ -174,3 +174,15 @@ def test_the_models_match_the_reference_vectors(name):
         correlated = name.endswith("corr")
         model = ncsim.local_scattering(antennas, vectors["angles"]) if correlated else [np.eye(4)] * users
     np.testing.assert_allclose(ncsim.load_correlation(path), model, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [16, 64])
+def test_multi_antenna_codewords_are_named_and_get_no_hint(load, size):
+    codewords = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 4, 4)).view(complex))[0]
+    with pytest.raises(
+        InputError, match=f"{size} multi-antenna codewords, of 4 channel uses and 2 "
+    ) as refusal:
+        load(codewords.transpose(1, 2, 0))
+    assert "axes=" not in str(refusal.value)
+    with pytest.warns(UserWarning, match="multi-antenna codewords.*read as 2 users"):
+        load(codewords)

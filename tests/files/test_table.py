@@ -96,3 +96,31 @@ def test_any_text_gives_a_finite_table_or_a_refusal(text):
     assert table.ndim == 2
     assert table.size
     assert np.isfinite(table).all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "re1,im1,note\n0.5,1.5,first\n2.5,-1,\n",
+        'Title\nComment,re1,im1\n"a; b 1 2, c",0.5,1.5\n"3 4 x",2.5,-1',
+        "re1;Notes;im1;source\n0,5;from 1.2;1,5;\n2,5;7;-1;",
+        "t1\tremark\n0.5+1.5i\tthe best\n2.5-1i\tnext",
+    ],
+)
+def test_a_named_column_of_notes_is_skipped_with_a_notice(text):
+    with pytest.warns(UserWarning, match="skipped the notes in the column"):
+        assert parse_table(text).tolist() == [[0.5 + 1.5j], [2.5 - 1j]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t1,t2\n0.5,oops\n0.1,0.2",
+        "t1,t2\n0.5,#N/A\n0.1,#N/A",
+        "re1,im1\n0.5,a\n0.1,b",
+        "t0,re1,im1\n0.3,0.5,1\n0.4,0.1,2",
+    ],
+)
+def test_damaged_values_never_pass_for_notes(text):
+    with pytest.raises(InputError):
+        parse_table(text)

@@ -1,12 +1,17 @@
-"""The source, the mapper and the channel."""
+"""The source, the interleaver, the mapper, and Rayleigh fading."""
+
+import warnings
 
 import numpy as np
 import pytest
 import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import ncsim
 from tests import systems
+from tests.custom import SingleUserDemapper
 
 
 def test_the_mapper_reads_the_most_significant_bit_first():
@@ -67,3 +72,59 @@ def test_the_channel_takes_one_variance_a_block_and_draws_alike_in_both_precisio
 def test_the_channel_refuses_other_input(x, no, message):
     with pytest.raises(ncsim.InputError, match=message):
         ncsim.RayleighBlockFading(ncsim.uncorrelated(2, 2))(x, no)
+
+
+@given(n=st.integers(1, 200), num_bits=st.integers(1, 14))
+def test_the_interleaver_pads_permutes_and_undoes(n, num_bits):
+    interleaver = ncsim.BitInterleaver(n, num_bits)
+    values = np.arange(n + -n % num_bits, dtype=float)[None]
+    sent = interleaver(values[:, :n], values[:, n:])
+    np.testing.assert_array_equal(np.sort(sent), values)
+    np.testing.assert_array_equal(interleaver.inverse(sent), values[:, :n])
+
+
+def test_the_interleaver_spreads_neighbours_over_blocks():
+    blocks = np.argsort(ncsim.BitInterleaver(3036, 6)(np.arange(3036.0))) // 6
+    assert np.mean(blocks[1:] == blocks[:-1]) < 0.01
+
+
+def test_a_list_may_hold_tensors():
+    source, mapper = ncsim.BinarySource(), ncsim.Mapper(systems.system("one-user").constellation)
+    assert tf.function(lambda size: source([size, 2, 4]))(tf.constant(3)).shape == (3, 2, 4)
+    nested = tf.function(lambda bit: mapper([[bit, 0, 1.0, 0, bit]]))(tf.constant(1))
+    np.testing.assert_array_equal(nested, mapper([[1, 0, 1, 0, 1]]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (([np.ones((2, 4)), 0.1],), r"takes \(x, no\) apart"),
+        (([np.ones(4), np.ones(3)], 0.1), "rectangular array"),
+        (({"x": 1}, 0.1), "rectangular array"),
+        ((np.ones((2, 4)), "low"), "rectangular array"),
+    ],
+)
+def test_what_is_no_array_is_refused(arguments, message):
+    with pytest.raises(ncsim.InputError, match=message):
+        ncsim.RayleighBlockFading(ncsim.uncorrelated(2, 2))(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore:no has the shape")
+@pytest.mark.parametrize("layer", ["channel", "demapper"])
+@pytest.mark.parametrize(("leading", "axis"), [((3, 2), 0), ((2, 3), 1), ((3, 3), 1), ((3, 2, 2), 0)])
+def test_no_goes_along_the_last_axes_where_it_fits_and_else_along_the_first(layer, leading, axis):
+    system, no = systems.system("one-antenna"), np.array([0.1, 1.0, 10.0])
+    shape = (*leading, 2, 4) if layer == "channel" else (*leading, 4, 1)
+    x = np.random.default_rng(0).normal(size=shape)
+    channel, demapper = ncsim.RayleighBlockFading(system.correlation), SingleUserDemapper(*system)
+    run = demapper if layer == "demapper" else lambda x, no: channel(x, no, seeds=[[1, 2]])
+    expected = run(x, no.reshape([-1 if i == axis else 1 for i in range(len(leading))]))
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        np.testing.assert_array_equal(run(x, no), expected)
+    assert any("Sionna would take the first" in str(w.message) for w in caught) == (leading == (3, 3))
+    unknown = [
+        tf.TensorSpec([None] * len(leading) + [*shape[-2:]], tf.float64),
+        tf.TensorSpec([None], tf.float64),
+    ]
+    np.testing.assert_allclose(tf.function(lambda x, no: run(x, no), unknown)(x, no), expected, atol=1e-4)

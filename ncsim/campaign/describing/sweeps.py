@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from ncsim.campaign.describing.resolving import Parts
 from ncsim.campaign.describing.settings import Settings, key_name, overlay, spelled
@@ -79,7 +79,13 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
             for kind in parts
             if _takes(parts[kind], key)
         ]
-        _check_takers(key, sorted({kind for _, kind, _ in takers}))
+        if not takers:
+            own = {name for _, parts, _ in found for part in parts.values() for name in part.option_names()}
+            _refuse_idle_sweep(key, own)
+        if len(kinds := sorted({kind for _, kind, _ in takers})) > 1:
+            raise InputError(
+                f"several parts have the option {key}: sweep {' or '.join(f'{k}.{key}' for k in kinds)}"
+            )
         for parts, kind, value in takers:
             parts[kind] = parts[kind].with_options({key.rpartition(".")[2]: value})
     return [(settings, parts) for settings, parts, _ in found]
@@ -98,17 +104,10 @@ def _takes(part: Spec, key: str) -> bool:
     return (bool(kind) and part.is_custom) or option in part.option_names()
 
 
-def _check_takers(key: str, kinds: list[str]) -> None:
-    if len(kinds) > 1:
-        raise InputError(
-            f"several parts have the option {key}: sweep {' or '.join(f'{k}.{key}' for k in kinds)}"
-        )
-    if not kinds:
-        option = key_name(key.rpartition(".")[2], _known_keys())
-        flags = [f" For the code, sweep {flag.replace('_', '-')}." for flag in FLAGS if FLAGS[flag] == option]
-        raise InputError(
-            f"the sweep over {key} has no effect: no part leaves that option open.{''.join(flags)}"
-        )
+def _refuse_idle_sweep(key: str, own_options: set[str]) -> NoReturn:
+    option = key_name(key.rpartition(".")[2], [*_known_keys(), *map(spelled, own_options)])
+    flags = [f" For the code, sweep {flag.replace('_', '-')}." for flag in FLAGS if FLAGS[flag] == option]
+    raise InputError(f"the sweep over {key} has no effect: no part leaves that option open.{''.join(flags)}")
 
 
 def _idle(own: Table) -> list[str]:

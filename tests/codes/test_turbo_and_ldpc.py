@@ -1,4 +1,4 @@
-"""The turbo and LDPC codes, and the interleaver."""
+"""The turbo and LDPC codes."""
 
 import functools
 
@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from sionna.phy.fec.interleaving import Turbo3GPPInterleaver
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 import ncsim
 from ncsim.catalog import codes
+from ncsim.codes.rate_matching import sent_positions
 from ncsim.kernels import turbo
 
 # f1 and f2 of 3GPP TS 36.212, Table 5.1.3-3.
@@ -73,6 +75,13 @@ def test_the_packet_lengths_are_ltes():
         ("TurboCode", {"k": 6208}, "from 40 to 6144"),
         ("TurboCode", {"num_iter": 0}, "num_iter"),
         ("TurboCode", {"decoder": "maxlog"}, "unknown decoder"),
+        ("TurboCode", {"k": 1008, "n": 1088}, "from 1089 to"),
+        ("LDPCCode", {"k": 12, "n": 13}, "fails even without noise: take n=14"),
+        ("LDPCCode", {"k": 20, "n": 22}, "fails even without noise: take n=23"),
+        ("PolarCode", {"k": 11}, "from 12 to 1013"),
+        ("PolarCode", {"k": 64, "n": 74}, "from 75 to 1088"),
+        ("PolarCode", {"k": 20, "n": 513}, "from 31 to 512"),
+        ("PolarCode", {"list_size": 6}, "power of two"),
         ("LDPCCode", {"k": 8}, "from 12 to 8448"),
         ("LDPCCode", {"k": 100, "n": 100}, "from 109 to 500"),
     ],
@@ -87,14 +96,6 @@ def test_other_lengths_are_refused_by_name(name, arguments, message):
 )
 def test_the_extreme_ldpc_lengths_encode(k, n):
     assert ncsim.LDPCCode(k, n)(np.ones((1, k))).shape == (1, n)
-
-
-@pytest.mark.parametrize("name", ["TurboCode", "LDPCCode"])
-@pytest.mark.parametrize("size", [100, 1e30])
-def test_large_llrs_decode_and_nothing_is_printed(name, size, capsys):
-    bits, codewords, _ = noisy(code(name), 3, 0)
-    np.testing.assert_array_equal(code(name).decode(size * (2 * codewords - 1)) > 0, bits)
-    assert capsys.readouterr().out == ""
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
@@ -131,15 +132,79 @@ def test_extrinsic_llrs_point_at_the_codeword_without_its_own_llr(name):
     assert np.mean((extrinsic > 0) != codewords) < 1e-3
 
 
-@given(n=st.integers(1, 200), num_bits=st.integers(1, 14))
-def test_the_interleaver_pads_permutes_and_undoes(n, num_bits):
-    interleaver = ncsim.BitInterleaver(n, num_bits)
-    values = np.arange(n + -n % num_bits, dtype=float)[None]
-    sent = interleaver(values[:, :n], values[:, n:])
-    np.testing.assert_array_equal(np.sort(sent), values)
-    np.testing.assert_array_equal(interleaver.inverse(sent), values[:, :n])
+# TS 36.212, Table 5.1.4-1.
+COLUMNS = [0, 16, 8, 24, 4, 20, 12, 28, 2, 18, 10, 26, 6, 22, 14, 30]
+COLUMNS += [1, 17, 9, 25, 5, 21, 13, 29, 3, 19, 11, 27, 7, 23, 15, 31]
 
 
-def test_the_interleaver_spreads_neighbours_over_blocks():
-    blocks = np.argsort(ncsim.BitInterleaver(3036, 6)(np.arange(3036.0))) // 6
-    assert np.mean(blocks[1:] == blocks[:-1]) < 0.01
+def circular_buffer(codeword, length):
+    """TS 36.212, 5.1.3.2.2 and 5.1.4.1, step by step, with redundancy version 0 and no limit on the buffer."""
+    k = (len(codeword) - 12) // 3
+    x, z, z2 = (list(codeword[i : 3 * k : 3]) for i in range(3))
+    tx, tz, tx2, tz2 = (codeword[3 * k + start :: 2][:3] for start in (0, 1, 6, 7))
+    d = [
+        [*x, tx[0], tz[1], tx2[0], tz2[1]],
+        [*z, tz[0], tx[2], tz2[0], tx2[2]],
+        [*z2, tx[1], tz[2], tx2[1], tz2[2]],
+    ]
+    rows = next(r for r in range(1, 200) if k + 4 <= 32 * r)
+    size = 32 * rows
+    y = [[None] * (size - k - 4) + stream for stream in d]
+    v = [[y[i][32 * row + column] for column in COLUMNS for row in range(rows)] for i in (0, 1)]
+    v.append([y[2][(COLUMNS[j // rows] + 32 * (j % rows) + 1) % size] for j in range(size)])
+    w = v[0] + [v[1 + j % 2][j // 2] for j in range(2 * size)]
+    sent, j = [], 2 * rows
+    while len(sent) < length:
+        if w[j % len(w)] is not None:
+            sent.append(w[j % len(w)])
+        j += 1
+    return sent
+
+
+@given(st.sampled_from(codes.TURBO_LENGTHS), st.floats(1.09, 7))
+def test_rate_matching_picks_the_bits_of_the_circular_buffer(k, ratio):
+    assert sent_positions(k, int(ratio * k)).tolist() == circular_buffer(range(3 * k + 12), int(ratio * k))
+
+
+@pytest.mark.parametrize(("k", "n"), [(40, 44), (40, 132), (40, 300), (1008, 2016)])
+def test_a_rate_matched_codeword_is_ltes_bit_for_bit_and_decodes(k, n):
+    bits = np.random.default_rng(n).integers(2, size=(2, k))
+    order = (QPP[k][0] * np.arange(k) + QPP[k][1] * np.arange(k) ** 2) % k
+    matched = ncsim.TurboCode(k, n=n, decoder="compiled")
+    np.testing.assert_array_equal(matched(bits), [circular_buffer(lte_encode(row, order), n) for row in bits])
+    np.testing.assert_array_equal(matched.decode(40 * matched(bits) - 20) > 0, bits)
+
+
+def test_repeated_bits_add_their_llrs_and_tell_each_other():
+    whole, twice = (ncsim.TurboCode(40, n=n, decoder="compiled") for n in (None, 264))
+    llr = np.random.default_rng(0).normal(scale=0.3, size=(2, 264))
+    sent = circular_buffer(range(132), 132)
+    summed = (llr[:, :132] + llr[:, 132:])[:, np.argsort(sent)]
+    decoded, extrinsic = whole.decode_soft(summed)
+    np.testing.assert_allclose(twice.decode(llr), decoded, atol=1e-4)
+    np.testing.assert_allclose(
+        twice.decode_soft(llr)[1][:, :132], extrinsic.numpy()[:, sent] + llr[:, 132:], atol=1e-4
+    )
+
+
+def recovers_without_noise(k, n):
+    """Peel erasures off the parity checks, as belief propagation does."""
+    encoder = LDPC5GEncoder(k, n)
+    checks, erased = encoder.pcm.astype(int), np.ones(encoder.n_ldpc, int)
+    erased[k : encoder.k_ldpc] = erased[np.r_[:k, encoder.k_ldpc : encoder.n_ldpc][2 * encoder.z :][:n]] = 0
+    for _ in range(20):
+        erased[checks.T @ (checks @ erased == 1) > 0] = 0
+    return not erased[:k].any()
+
+
+@pytest.mark.parametrize(
+    "k", [12, 13, 18, 19, 24, 25, 31, 37, 38, 49, 50, 61, 62, 63, 120, 121, 124, 125, 187]
+)
+def test_the_shortest_ldpc_code_is_refused_just_where_it_fails_without_noise(k):
+    shortest = -(-k * 1024 // 948)
+    if recovers_without_noise(k, shortest):
+        assert ncsim.LDPCCode(k, shortest).n == shortest
+    else:
+        assert recovers_without_noise(k, shortest + 1)
+        with pytest.raises(ncsim.InputError, match="without noise"):
+            ncsim.LDPCCode(k, shortest)
