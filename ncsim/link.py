@@ -1,35 +1,25 @@
 """The end-to-end link."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
 
-import keras
 import numpy as np
 import tensorflow as tf
-from sionna.phy import Block
 
-from ncsim import checks
+from ncsim.assembly import Assembly
 from ncsim.channels.base import Channel
 from ncsim.channels.seeded import through
 from ncsim.checks import InputError
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper, Detection
-from ncsim.framing import MAX_PASSES, MAX_SNR_DB, MIN_SNR_DB, Framing
-from ncsim.layers.base import Layer, TensorLike, as_tensor, serializable
-from ncsim.layers.configs import NO_LEGACY_H5
+from ncsim.framing import MAX_SNR_DB, MIN_SNR_DB
+from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import graph_function, in_xla, require
 from ncsim.layers.interleaver import BitInterleaver
-from ncsim.layers.mapper import Mapper
-from ncsim.layers.random import RandomLayer, frame_seeds
-from ncsim.layers.settings import Setting, is_ours
-from ncsim.layers.source import BinarySource, uniform_integers
-from ncsim.parts import check_kinds, check_together
+from ncsim.layers.random import frame_seeds
+from ncsim.layers.source import uniform_integers
 from ncsim.passes import decode_in_passes
-from ncsim.summary import chain_table
-
-_PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
 
 
 class Frames(NamedTuple):
@@ -55,7 +45,7 @@ class Frames(NamedTuple):
 
 
 @serializable
-class Link(RandomLayer, keras.Model):
+class Link(Assembly):
     """Source, code, interleaver, mapper, channel, demapper and decoder, as one model for ``sim_ber``.
 
     ``link(batch_size, ebno_db)`` or ``link(batch_size, snr_db=...)`` simulates that many new frames and
@@ -74,53 +64,6 @@ class Link(RandomLayer, keras.Model):
             LLRs are the demapper's priors.
         precision: that of the returned bits; the mapper's by default.
     """
-
-    source: Setting[BinarySource] = Setting()
-    interleaver: Setting[BitInterleaver | None] = Setting()
-    code: Setting[Code | None] = Setting()
-    mapper: Setting[Mapper] = Setting()
-    channel: Setting[keras.layers.Layer | Block] = Setting()
-    demapper: Setting[Demapper] = Setting()
-    num_passes = Setting(partial(checks.integer, high=MAX_PASSES))
-
-    def __init__(
-        self,
-        mapper: Mapper,
-        channel: keras.layers.Layer | Block,
-        demapper: Demapper,
-        code: Code | None = None,
-        seed: int | None = 0,
-        *,
-        num_passes: int = 1,
-        precision: str | None = None,
-        **kwargs: Any,
-    ) -> None:
-        check_kinds(mapper, channel, demapper, code)
-        super().__init__(seed, precision or mapper.precision, **kwargs)
-        self.num_passes = num_passes
-        self.source, self.code = BinarySource(self.seed, self.precision), code
-        self.interleaver = code and BitInterleaver(
-            code.n, mapper.constellation.num_bits, precision=self.precision
-        )
-        self.mapper, self.channel, self.demapper = mapper, channel, demapper
-        self.built = True
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if self._history is None or name not in _PARTS:
-            return super().__setattr__(name, value)
-        if name == "interleaver" and _sizes(value) != self._interleaver_sizes():
-            raise InputError(
-                f"this link needs an interleaver with (n, num_bits) = {self._interleaver_sizes()}"
-            )
-        super().__setattr__(name, value)
-        self._fit_interleaver()
-        places = {id(getattr(self, part)): place for place, part in enumerate(_PARTS)}
-        self._layers.sort(key=lambda layer: places.get(id(layer), len(places)))  # The order of get_weights.
-
-    @cached_property
-    def framing(self) -> Framing:
-        """The layout of a frame."""
-        return Framing(self.mapper.constellation, *(() if self.code is None else (self.code.k, self.code.n)))
 
     def call(
         self, batch_size: tf.Tensor, ebno_db: tf.Tensor | None = None, snr_db: tf.Tensor | None = None
@@ -208,66 +151,16 @@ class Link(RandomLayer, keras.Model):
         """Convert Eb/N0 to an SNR, both in dB."""
         return self.framing.ebno_to_snr(ebno_db if tf.is_tensor(ebno_db) else np.asarray(ebno_db, float))
 
-    def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:
-        """Print the stages in the order that a frame passes them, with their output shapes."""
-        parts = {name: getattr(self, name) for name in _PARTS}
-        (print_fn or print)(chain_table(self.name, self.framing, self.demapper.correlation.shape[1], parts))
-
-    def arguments(self) -> dict[str, Any]:
-        parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
-        return super().arguments() | parts | {"num_passes": self.num_passes}
-
-    def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
-        """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
-        if str(filepath).endswith((".h5", ".hdf5")):
-            raise InputError(NO_LEGACY_H5)
-        keras.saving.serialize_keras_object(self)  # Keras would empty the file before it finds a fault.
-        super().save(filepath, *args, **kwargs)
-
-    def _attributes(self) -> dict[str, Any]:
-        assigned = {name: value for name, value in super()._attributes().items() if name not in _PARTS}
-        return assigned | self._own_helpers()
-
-    def _own_helpers(self) -> dict[str, Layer]:
-        """Return the source and the interleaver, where they are not those that a new link would make."""
-        helpers = {"source": self.source, "interleaver": self.interleaver}
-        return {
-            name: part
-            for name, part in helpers.items()
-            if part and not (part.traceable and (part is self.source or part.seed == 0))
-        }
-
-    def _check(self) -> None:
-        check_kinds(self.mapper, self.channel, self.demapper, self.code)
-        check_together(self.mapper, self.channel, self.demapper, self.code, self.num_passes)
-        blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
-        if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
-            self.channel.try_frame(blocks, time)
-        for part in (
-            self.mapper,
-            self.demapper,
-        ):  # The link calls their methods, so Keras would not build them.
-            if not part.built and not is_ours(type(part).build):
-                part._exercise()
-
-    def _exercise(self) -> None:
-        self(1, snr_db=0.0) if self.mapper.constellation.has_labels else self.simulate(1, 0.0)
-
-    def _interleaver_sizes(self) -> tuple[int, int] | None:
-        return None if self.code is None else (self.code.n, self.mapper.constellation.num_bits)
-
-    def _fit_interleaver(self) -> None:
-        sizes, seed = self._interleaver_sizes(), getattr(self.interleaver, "seed", 0)
-        if sizes != _sizes(self.interleaver):
-            self.interleaver = sizes and BitInterleaver(*sizes, seed, self.precision)
-
-    def _revision_of_parts(self) -> int:
-        return sum(getattr(getattr(self, name), "_revision", 0) for name in _PARTS)
+    def _create_weights(self) -> None:
+        if self.mapper.constellation.has_labels:
+            self(1, snr_db=0.0)
+        else:
+            self.simulate(1, 0.0)
 
     @cached_property
     def _graphs(self) -> SimpleNamespace:
         """The transmitter and the channel as graphs, or ``None`` where one holds code of the user's."""
-        self._check()  # A part may have been changed in place.
+        self._check_settings()  # A part may have been changed in place.
         senders = [
             part for part in (self.source, self.code, self.interleaver, self.mapper) if part is not None
         ]
@@ -372,7 +265,3 @@ class Link(RandomLayer, keras.Model):
         """``[F, K, k]`` to ``[F, 1, sum of k]``: ``sim_ber`` would count padding as bits."""
         real = np.flatnonzero(np.tile(self.mapper.constellation.bit_mask, self.framing.num_blocks))
         return tf.gather(tf.reshape(packets, [tf.shape(packets)[0], 1, -1]), real, axis=2)
-
-
-def _sizes(interleaver: object) -> tuple[int, int] | None:
-    return (interleaver.n, interleaver.num_bits) if isinstance(interleaver, BitInterleaver) else None

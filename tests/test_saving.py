@@ -138,7 +138,6 @@ def test_a_released_file_gives_back_the_weights_that_it_always_held():
     np.testing.assert_allclose(llr, np.load(DATA / "models" / "next.npz")["neural_llr"], atol=1e-9)
 
 
-@saved
 class Rarely(SingleUserDemapper):
     def __init__(self, *args, **kwargs):
         super().__init__(*args, **kwargs)
@@ -173,6 +172,12 @@ def test_what_cannot_be_reopened_is_refused_and_the_old_file_stays(tmp_path):
         keras.saving.save_model(make(), tmp_path / "b.h5")
 
 
+def test_a_model_of_single_layers_still_goes_through_a_legacy_file(tmp_path):
+    model, y = receiver("auto"), SYSTEM.draw(5, 3)[0].astype(np.complex64)
+    model.save(tmp_path / "receiver.h5")
+    np.testing.assert_array_equal(keras.saving.load_model(tmp_path / "receiver.h5")(y), model(y))
+
+
 def receiver(backend):
     y = keras.Input((4, 2), dtype="complex64")
     return keras.Model(y, SYSTEM.demapper("mmse-sia", backend=backend)(y, 0.05))
@@ -182,7 +187,8 @@ def test_the_tensorflow_form_is_exported_and_runs_without_ncsim(tmp_path):
     model, y = receiver("tensorflow"), SYSTEM.draw(5, 3)[0].astype(np.complex64)
     model.export(tmp_path, verbose=False)
     np.save(tmp_path / "y.npy", y)
-    script = "import numpy as n, tensorflow as t; m = t.saved_model.load('.'); n.save('llr.npy', m.serve(n.load('y.npy')))"
+    script = "import numpy, tensorflow as tf; model = tf.saved_model.load('.'); "
+    script += "numpy.save('llr.npy', model.serve(numpy.load('y.npy')))"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)
     np.testing.assert_allclose(np.load(Path(tmp_path, "llr.npy")), model(y), atol=1e-4)
 

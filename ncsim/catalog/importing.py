@@ -19,9 +19,11 @@ _imported: dict[str, str] = {}
 
 def class_digest(cls: type) -> str:
     """Return a digest of a class that may have no file, such as one in a notebook."""
-    methods = [item for item in vars(cls).values() if inspect.isfunction(item)]
+    # The base classes put wrappers of their own around some methods.
+    own = [getattr(item, "stands_for", item) for item in vars(cls).values()]
+    methods = [item for item in own if inspect.isfunction(item)]
     plain = {k: v for k, v in vars(cls).items() if isinstance(v, int | float) and k[0] != "_"}
-    outlines = [(_outline(item.__code__), item.__defaults__) for item in map(inspect.unwrap, methods)]
+    outlines = [(_outline(item.__code__), item.__defaults__) for item in methods]
     return _digest(repr([plain, *outlines]).encode())
 
 

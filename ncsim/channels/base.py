@@ -81,7 +81,7 @@ class Channel(RandomLayer):
                 np.ones((1, num_blocks, len(self.correlation), coherence_time)), 1.0, seeds=[[seed, 0]]
             ).numpy()
 
-    def _exercise(self) -> None:
+    def _create_weights(self) -> None:
         self.try_frame(1, len(self.correlation) + 1)
 
     def _num_frames(self, x: tf.Tensor) -> tf.Tensor | int:

@@ -48,10 +48,10 @@ class Code(Layer):
         for name, guarded in (("encode", _encoding), ("decode", _decoding), ("decode_soft", _soft_decoding)):
             # A method that overrides a guarded one sees its caller's arguments as they are.
             if getattr(cls, name) is not getattr(Code, name) and not any(
-                hasattr(vars(base).get(name), "guarded") for base in cls.__mro__
+                hasattr(vars(base).get(name), "stands_for") for base in cls.__mro__
             ):
                 method = functools.wraps(getattr(cls, name))(guarded(getattr(cls, name)))
-                method.guarded = True  # type: ignore[attr-defined]
+                method.stands_for = getattr(cls, name)  # type: ignore[attr-defined]
                 setattr(cls, name, method)
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
@@ -82,7 +82,7 @@ class Code(Layer):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"k": self.k, "n": self.n}
 
-    def _check(self) -> None:
+    def _check_settings(self) -> None:
         if self.known_to_decode:
             return
         bits = np.random.default_rng(0).integers(2, size=(_TRIAL_PACKETS, self.k))

@@ -81,7 +81,8 @@ class Demapper(ConstellationLayer):
     needs_indices = False
     backends: tuple[str, ...] = ("tensorflow",)
 
-    correlation = Setting(lambda name, value: as_correlation(value))
+    # A subclass may keep it as a tensor.
+    correlation = Setting(lambda name, value: value if tf.is_tensor(value) else as_correlation(value))
     output_kind = Setting(lambda name, value: checks.choice("output", value, ("bit", "symbol")))
     hard_out = Setting(checks.flag)
     backend = Setting(partial(checks.choice, known=catalog.BACKENDS))
@@ -101,8 +102,8 @@ class Demapper(ConstellationLayer):
         self.correlation = catalog.check_sizes(self.constellation, correlation)
         self.output_kind, self.hard_out, self.backend = output, hard_out, backend
 
-    def _check(self) -> None:
-        super()._check()
+    def _check_settings(self) -> None:
+        super()._check_settings()
         catalog.check_sizes(self.constellation, self.correlation)
         catalog.check_backend(type(self).__name__, self.backend, self.backends)
         if self.output_kind == "bit" and not self.constellation.has_labels:
@@ -180,7 +181,7 @@ class Demapper(ConstellationLayer):
         own = {"output": self.output_kind, "hard_out": self.hard_out, "backend": self.backend}
         return super().arguments() | {"correlation": self.correlation} | own
 
-    def _exercise(self) -> None:
+    def _create_weights(self) -> None:
         num_users, _, time = self.constellation.points.shape
         y = np.random.default_rng(0).normal(size=(1, time, 2 * self.correlation.shape[1])).view(complex)
         self(y, 1.0, indices=np.zeros((1, num_users), int) if self.needs_indices else None)

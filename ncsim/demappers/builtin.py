@@ -58,18 +58,18 @@ class BuiltinDemapper(Demapper):
         self.backends = ("tensorflow",) if overridden else entry.backends
         self.soft_output = catalog.gives_posteriors(self.catalog_name, options)
 
-    def _check(self) -> None:
+    def _check_settings(self) -> None:
         catalog.check_demapper(
             self.catalog_name, self.constellation, self.correlation, self.options, self.backend
         )
-        super()._check()
+        super()._check_settings()
         soft = catalog.gives_posteriors(self.catalog_name, self.options)
         if not soft and not self.hard_out:
             label = catalog.entry(self.catalog_name).label
             raise InputError(f"{label} gives only hard decisions with these options: pass hard_out=True")
         if self.learned is not None:
             self._require_tensorflow("a trainable constellation", "pass constellation.freeze()")
-        if self._history is not None:
+        if self._construction is not None:
             self.__dict__["soft_output"] = soft
 
     @property

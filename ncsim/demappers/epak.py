@@ -34,8 +34,8 @@ class EPAKDemapper(EPDemapper):
     ) -> None:
         super().__init__(constellation, correlation, num_exact_iter=num_exact_iter, **kwargs)
 
-    def _check(self) -> None:
-        super()._check()
+    def _check_settings(self) -> None:
+        super()._check_settings()
         if self.num_exact_iter < self.num_iter and not is_uncorrelated(self.correlation):
             warnings.warn(
                 "EPAK's Kronecker approximation fails under correlated fading: expect high error rates",

@@ -75,8 +75,8 @@ class MessagePassingDemapper(BuiltinDemapper):
             self.damping_logits.assign(np.log(start / (1 - start)))
             self._first_schedule = repr((self.num_iter, self.options["damping"]))
 
-    def _check(self) -> None:
-        super()._check()
+    def _check_settings(self) -> None:
+        super()._check_settings()
         if self.trainable_damping:
             self._require_tensorflow("trainable damping", "pass the trained values as damping")
             if repr((self.num_iter, self.options["damping"])) != self._first_schedule:

@@ -13,7 +13,9 @@ from ncsim.constellations.constellation import Constellation
 from ncsim.layers.settings import Adjustable, is_ours
 
 FORMAT_VERSION = 1
-NO_LEGACY_H5 = "Keras cannot reopen ncsim's layers from a legacy .h5 model: save to a .keras file"
+NO_LEGACY_H5 = (
+    "Keras cannot reopen a link, or a layer made of others, from a legacy .h5 model: save to a .keras file"
+)
 
 
 class Configured(Adjustable):
@@ -23,21 +25,24 @@ class Configured(Adjustable):
         """Return the constructor's arguments, which ``get_config`` stores. Subclasses may add their own."""
         return {"name": self.name, "trainable": self.trainable}
 
-    def _attributes(self) -> dict[str, Any]:
+    def _assigned_attributes(self) -> dict[str, Any]:
         """Return what was assigned after the constructor, for a reloaded layer to be given again."""
-        names = (self._history.assigned if self._history else set()) - self._of_keras
+        names = (self._construction.assigned if self._construction else set()) - self._of_keras
         return {name: value for name, value in vars(self).items() if name in names and _is_plain(value)}
 
     def get_config(self) -> dict[str, Any]:
-        if get_global_attribute("use_legacy_config"):
-            raise InputError(NO_LEGACY_H5)
         config = self.arguments()
-        if attributes := {name: value for name, value in self._attributes().items() if name not in config}:
+        holds_layers = any(isinstance(value, keras.layers.Layer) for value in config.values())
+        if holds_layers and get_global_attribute("use_legacy_config"):
+            raise InputError(NO_LEGACY_H5)
+        if attributes := {
+            name: value for name, value in self._assigned_attributes().items() if name not in config
+        }:
             config["attributes"] = attributes
         # A constructor of the user's own, with no word on how to call it, will be called again as it was.
         told = not all(is_ours(method) for method in (self.arguments, self.get_config, self.from_config))
-        if self._history and not told and not is_ours(type(self).__init__):
-            config["call"] = {"args": list(self._history.args), "kwargs": self._history.kwargs}
+        if self._construction and not told and not is_ours(type(self).__init__):
+            config["call"] = {"args": list(self._construction.args), "kwargs": self._construction.kwargs}
         return {"format_version": FORMAT_VERSION} | _encode(config)
 
     @classmethod

@@ -36,7 +36,7 @@ class Mapper(ConstellationLayer):
         num_users, num_points, time = self.constellation.points.shape
         return tf.gather(tf.reshape(self.points, [-1, time]), indices + tf.range(num_users) * num_points)
 
-    def _exercise(self) -> None:
+    def _create_weights(self) -> None:
         if self.constellation.has_labels:
             self(tf.zeros([1, *self.constellation.bit_mask.shape]))
         self.map_indices(tf.zeros([1, self.constellation.num_users], tf.int32))

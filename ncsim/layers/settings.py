@@ -41,14 +41,14 @@ class Setting(Generic[T]):
 class Adjustable(keras.layers.Layer):
     """A layer that keeps all that it derives from its settings in cached properties.
 
-    Assigning a ``Setting`` drops those, and runs :meth:`_check`. The other attributes that ncsim's constructors
-    set refuse an assignment. The user's own attributes are free.
+    Assigning a ``Setting`` drops those, and runs :meth:`_check_settings`. The other attributes that ncsim's
+    constructors set refuse an assignment. The user's own attributes are free.
     """
 
     #: The constructor's ``args`` and ``kwargs``, and the names ``assigned`` since; ``None`` until it has ended.
-    _history: SimpleNamespace | None = None
+    _construction: SimpleNamespace | None = None
     #: Counts the assignments to settings.
-    _revision = 0
+    _settings_revision = 0
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -64,26 +64,27 @@ class Adjustable(keras.layers.Layer):
             # Looked up late, since a class with several bases may put another constructor next.
             (super(cls, self).__init__ if inherited else construct.__get__(self))(*args, **kwargs)  # type: ignore[misc]
             if is_ours(cls):
-                self._fixed = frozenset(vars(self)) - self._of_keras
+                self._fixed_attributes = frozenset(vars(self)) - self._of_keras
             if type(self) is cls:
-                self._check()
-                self._history = SimpleNamespace(args=args, kwargs=kwargs, assigned=set())
+                self._check_settings()
+                self._construction = SimpleNamespace(args=args, kwargs=kwargs, assigned=set())
 
         construct_and_check.__signature__ = inspect.signature(construct)  # type: ignore[attr-defined]
+        construct_and_check.stands_for = None if inherited else construct  # type: ignore[attr-defined]
         cls.__init__ = construct_and_check  # type: ignore[method-assign]
 
-    def _check(self) -> None:
+    def _check_settings(self) -> None:
         """Refuse settings that do not go together. It runs after the constructor and after each assignment."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         declared = getattr(type(self), name, None)
         if isinstance(declared, Setting):
             self._drop_derived()
-        if name.startswith("_") or self._history is None:
+        if name.startswith("_") or self._construction is None:
             return super().__setattr__(name, value)
         if isinstance(declared, Setting):
-            self._change(name, value)
-        elif name in self._fixed or _is_derived(declared):
+            self._change_setting(name, value)
+        elif name in self._fixed_attributes or _is_derived(declared):
             kind = type(self).__name__
             raise InputError(
                 f"{kind}.{name} cannot be assigned: build a new {kind} with other arguments. A link takes a new "
@@ -91,19 +92,19 @@ class Adjustable(keras.layers.Layer):
             )
         else:
             super().__setattr__(name, value)
-        self._history.assigned.add(name)
+        self._construction.assigned.add(name)
 
-    def _change(self, name: str, value: Any) -> None:
+    def _change_setting(self, name: str, value: Any) -> None:
         old = vars(self)[name]
         try:
             super().__setattr__(name, value)
-            self._check()
+            self._check_settings()
         except BaseException:
             self.__dict__[name] = old
             self._drop_derived()
             raise
         finally:
-            self._revision += 1
+            self._settings_revision += 1
             for discarded in [part for part in (old, value) if part is not vars(self)[name]]:
                 self._tracker.untrack(discarded)
 

@@ -82,13 +82,13 @@ class ConstellationLayer(Layer):
         super().__init__(precision, **kwargs)
         self.learned = constellation if isinstance(constellation, TrainableConstellation) else None
         self.constellation = constellation if self.learned is None else self.learned.initial
-        self._shape = repr(self.constellation)
+        self._first_sizes = repr(self.constellation)
 
-    def _check(self) -> None:
+    def _check_settings(self) -> None:
         learning = self.learned is not None and self.constellation != self.learned.initial
-        if learning or repr(self.constellation) != self._shape:
+        if learning or repr(self.constellation) != self._first_sizes:
             raise InputError(
-                f"only a fixed {self._shape} can be replaced, and only by one of the same sizes: build a new "
+                f"only a fixed {self._first_sizes} can be replaced, and only by one of the same sizes: build a new "
                 f"{type(self).__name__}"
             )
 

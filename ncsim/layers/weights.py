@@ -5,7 +5,7 @@ It loads nothing into a layer that has not run yet, and it does not save a ``tf.
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -21,10 +21,10 @@ _COUNT, _LOOSE = "ncsim_count", "ncsim_variable_"
 class KeepsWeights(Adjustable):
     """A layer that saves all the weights inside it, and either loads them all or says that it cannot."""
 
-    def _exercise(self) -> None:
+    def _create_weights(self) -> None:
         """Run once on any input, which creates the weights inside."""
 
-    def _count(self) -> int:
+    def _num_all_weights(self) -> int:
         return len(self.weights) + len(held(self, tf.Variable))
 
     def _foreign_layers(self) -> list[keras.layers.Layer]:
@@ -36,29 +36,38 @@ class KeepsWeights(Adjustable):
         for index, variable in enumerate(loose):
             store[f"{_LOOSE}{index}"] = variable.numpy()
         if loose or self._foreign_layers():
-            store[_COUNT] = np.array(self._count())
+            store[_COUNT] = np.array(self._num_all_weights())
 
     def load_own_variables(self, store: Any) -> None:
         stored = {key: store[key] for key in store.keys()}  # noqa: SIM118 (the store has no iterator)
         if _COUNT not in stored:  # Such a file may hold weights without saying how many.
             if any(not layer.built for layer in self._foreign_layers() if layer is not self):
-                self._exercise()
+                self._create_weights()
             return super().load_own_variables(store)
         count = int(np.asarray(stored.pop(_COUNT)))
-        if count > self._count():
-            self._exercise()
-        if count != self._count():
+        if count > self._num_all_weights():
+            self._create_weights()
+        if count != self._num_all_weights():
             raise InputError(
-                f"{type(self).__name__} was saved with {count} weights, but has {self._count()} after one call: "
-                "create them all in its constructor"
+                f"{type(self).__name__} was saved with {count} weights, but has {self._num_all_weights()} "
+                "after one call: create them all in its constructor"
             )
         for index, variable in enumerate(held(self, tf.Variable)):
             variable.assign(np.asarray(stored.pop(f"{_LOOSE}{index}")))
         super().load_own_variables(stored)
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """Copy through a file in memory, as Keras does, but also where the user's classes are not registered."""
+        classes = {
+            keras.saving.get_registered_name(type(layer)): type(layer) for layer in self._foreign_layers()
+        }
+        with keras.saving.custom_object_scope(classes):
+            load, arguments = self.__reduce__()
+            return load(*arguments)
+
     def set_weights(self, weights: Sequence[np.ndarray]) -> None:
         if len(weights) > len(self.weights):
-            self._exercise()
+            self._create_weights()
         super().set_weights(weights)
 
     def _trackable_children(self, save_type: str = "checkpoint", **kwargs: Any) -> dict[str, Any]:

@@ -14,11 +14,13 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
+from ncsim.campaign.compatibility import default_folder
+from ncsim.campaign.receiver import Receiver
 
 import ncsim
 from ncsim import campaign
 from ncsim.campaign import plots
-from ncsim.campaign.compatibility import default_folder
 from ncsim.cli import main
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
 
@@ -52,6 +54,7 @@ def test_a_command_has_its_flags(command, capsys, monkeypatch):
     assert set(INTERFACE["flags"][command].split()) <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.filterwarnings("ignore:the turbo code keeps")
 @pytest.mark.parametrize(("settings", "names"), json.loads((DATA / "keys.json").read_text()).items())
 def test_settings_lead_to_the_same_folder_and_curves(settings, names):
     infos = [curve.info for curve in campaign.Experiment(**json.loads(settings)).curves]
@@ -96,3 +99,26 @@ def test_a_model_goes_on_with_the_same_draws(name):
 
 def test_a_source_draws_the_same_bits():
     np.testing.assert_array_equal(ncsim.BinarySource(3)([2, 20]), np.load(DATA / "models/next.npz")["source"])
+
+
+@pytest.mark.parametrize("body", [{}, {"__init__": lambda self, width=3: None}])
+def test_a_class_from_a_notebook_has_the_digest_of_its_own_members_alone(body):
+    members = body | {"factor": 2, "log_posterior": lambda self, y, no, log_prior: log_prior}
+    demapper, bare = (Receiver.parse(type("Mine", bases, members)) for bases in ((ncsim.Demapper,), ()))
+    assert demapper.source_digest() == bare.source_digest()
+
+
+def test_a_subclass_may_still_set_the_attributes_of_its_base():
+    class Mine(ncsim.Demapper):
+        def __init__(self, constellation, correlation):
+            super().__init__(constellation, correlation)
+            self.constellation, self.precision = constellation, "single"
+            self.correlation = tf.constant(correlation, self.cdtype)
+
+        def log_posterior(self, y, no, log_prior):
+            return log_prior + tf.math.real(self.correlation[0, 0, 0] * y[:, :1, :1])
+
+    constellation, correlation = ncsim.cube_split(2, 1), ncsim.uncorrelated(1, 1)
+    demapper = Mine(constellation, correlation)
+    link = ncsim.Link(ncsim.Mapper(constellation), ncsim.RayleighBlockFading(correlation), demapper)
+    assert link(1, 0.0)[1].shape == (1, 1, 100)

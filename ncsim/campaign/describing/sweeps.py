@@ -80,8 +80,8 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
             if _takes(parts[kind], key)
         ]
         if not takers:
-            own = {name for _, parts, _ in found for part in parts.values() for name in part.option_names()}
-            _refuse_idle_sweep(key, own)
+            named = {name for _, parts, _ in found for part in parts.values() for name in part.option_names()}
+            _refuse_idle_sweep(key, named)
         if len(kinds := sorted({kind for _, kind, _ in takers})) > 1:
             raise InputError(
                 f"several parts have the option {key}: sweep {' or '.join(f'{k}.{key}' for k in kinds)}"

@@ -1,0 +1,177 @@
+"""The parts of a link: which go together, and how they are exchanged and saved."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import keras
+from sionna.phy import Block
+
+from ncsim import checks
+from ncsim.channels.base import Channel
+from ncsim.checks import InputError
+from ncsim.codes.base import Code
+from ncsim.demappers.base import Demapper
+from ncsim.framing import MAX_PASSES, Framing
+from ncsim.layers.base import Layer
+from ncsim.layers.configs import NO_LEGACY_H5
+from ncsim.layers.interleaver import BitInterleaver
+from ncsim.layers.mapper import Mapper
+from ncsim.layers.random import RandomLayer
+from ncsim.layers.settings import Setting, is_ours
+from ncsim.layers.source import BinarySource
+from ncsim.summary import chain_table
+
+_PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
+
+
+class Assembly(RandomLayer, keras.Model):
+    """The base of ``Link``, which describes the arguments, and adds the simulation."""
+
+    source: Setting[BinarySource] = Setting()
+    interleaver: Setting[BitInterleaver | None] = Setting()
+    code: Setting[Code | None] = Setting()
+    mapper: Setting[Mapper] = Setting()
+    channel: Setting[keras.layers.Layer | Block] = Setting()
+    demapper: Setting[Demapper] = Setting()
+    num_passes = Setting(partial(checks.integer, high=MAX_PASSES))
+
+    def __init__(
+        self,
+        mapper: Mapper,
+        channel: keras.layers.Layer | Block,
+        demapper: Demapper,
+        code: Code | None = None,
+        seed: int | None = 0,
+        *,
+        num_passes: int = 1,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        _check_kinds(mapper, channel, demapper, code)
+        super().__init__(seed, precision or mapper.precision, **kwargs)
+        self.num_passes = num_passes
+        self.source, self.code = BinarySource(self.seed, self.precision), code
+        self.interleaver = code and BitInterleaver(
+            code.n, mapper.constellation.num_bits, precision=self.precision
+        )
+        self.mapper, self.channel, self.demapper = mapper, channel, demapper
+        self.built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._construction is None or name not in _PARTS:
+            return super().__setattr__(name, value)
+        if name == "interleaver" and _sizes(value) != self._interleaver_sizes():
+            raise InputError(
+                f"this link needs an interleaver with (n, num_bits) = {self._interleaver_sizes()}"
+            )
+        super().__setattr__(name, value)
+        self._fit_interleaver()
+        places = {id(getattr(self, part)): place for place, part in enumerate(_PARTS)}
+        self._layers.sort(key=lambda layer: places.get(id(layer), len(places)))  # The order of get_weights.
+
+    @cached_property
+    def framing(self) -> Framing:
+        """The layout of a frame."""
+        return Framing(self.mapper.constellation, *(() if self.code is None else (self.code.k, self.code.n)))
+
+    def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:
+        """Print the stages in the order that a frame passes them, with their output shapes."""
+        parts = {name: getattr(self, name) for name in _PARTS}
+        (print_fn or print)(chain_table(self.name, self.framing, self.demapper.correlation.shape[1], parts))
+
+    def arguments(self) -> dict[str, Any]:
+        parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
+        return super().arguments() | parts | {"num_passes": self.num_passes}
+
+    def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
+        """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
+        if str(filepath).endswith((".h5", ".hdf5")):
+            raise InputError(NO_LEGACY_H5)
+        keras.saving.serialize_keras_object(self)  # Keras would empty the file before it finds a fault.
+        super().save(filepath, *args, **kwargs)
+
+    def _assigned_attributes(self) -> dict[str, Any]:
+        assigned = {
+            name: value for name, value in super()._assigned_attributes().items() if name not in _PARTS
+        }
+        return assigned | self._own_helpers()
+
+    def _own_helpers(self) -> dict[str, Layer]:
+        """Return the source and the interleaver, where they are not those that a new link would make."""
+        helpers = {"source": self.source, "interleaver": self.interleaver}
+        return {
+            name: part
+            for name, part in helpers.items()
+            if part and not (part.traceable and (part is self.source or part.seed == 0))
+        }
+
+    def _check_settings(self) -> None:
+        _check_kinds(self.mapper, self.channel, self.demapper, self.code)
+        _check_together(self.mapper, self.channel, self.demapper, self.code, self.num_passes)
+        blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
+        if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
+            self.channel.try_frame(blocks, time)
+        # The link calls the methods of these two, so Keras would not build them.
+        for part in (self.mapper, self.demapper):
+            if not part.built and not is_ours(type(part).build):
+                part._create_weights()
+
+    def _interleaver_sizes(self) -> tuple[int, int] | None:
+        return None if self.code is None else (self.code.n, self.mapper.constellation.num_bits)
+
+    def _fit_interleaver(self) -> None:
+        sizes, seed = self._interleaver_sizes(), getattr(self.interleaver, "seed", 0)
+        if sizes != _sizes(self.interleaver):
+            self.interleaver = sizes and BitInterleaver(*sizes, seed, self.precision)
+
+    def _revision_of_parts(self) -> int:
+        return sum(getattr(getattr(self, name), "_settings_revision", 0) for name in _PARTS)
+
+
+def _sizes(interleaver: object) -> tuple[int, int] | None:
+    return (interleaver.n, interleaver.num_bits) if isinstance(interleaver, BitInterleaver) else None
+
+
+def _check_kinds(mapper: object, channel: object, demapper: object, code: object) -> None:
+    """Refuse a part of another kind than its place asks for."""
+    for name, part, kind in (("mapper", mapper, Mapper), ("demapper", demapper, Demapper)):
+        if not isinstance(part, kind):
+            raise InputError(f"{name} must be an instance of {kind.__name__}, got {part!r}")
+    if not isinstance(channel, keras.layers.Layer | Block):
+        raise InputError(
+            f"channel must be an instance of Channel, of a Keras Layer or of a Sionna Block, got {channel!r}"
+        )
+    if code is not None and not isinstance(code, Code):
+        raise InputError(
+            f"code must be an instance of Code, or None, got {code!r}. For Sionna's codes, pass "
+            "ncsim.SionnaCode(encoder, decoder)"
+        )
+
+
+def _check_together(
+    mapper: Mapper, channel: object, demapper: Demapper, code: Code | None, num_passes: int
+) -> None:
+    """Refuse parts that disagree."""
+    sent, assumed = mapper.constellation, demapper.constellation
+    if (sent.sizes, sent.coherence_time) != (assumed.sizes, assumed.coherence_time):
+        raise InputError(
+            f"the mapper has {sent}, but the demapper has {assumed}: build a new Link to change both"
+        )
+    if isinstance(channel, Channel) and channel.correlation.shape != demapper.correlation.shape:
+        raise InputError(
+            f"the channel's correlation has shape {list(channel.correlation.shape)}, but the demapper's has "
+            f"{list(demapper.correlation.shape)}: build a new Link to change both"
+        )
+    if code is None:
+        if num_passes > 1:
+            raise InputError("num_passes above 1 needs a code")
+        return
+    if num_passes > 1 and not code.has_soft_decoder:
+        raise InputError(
+            f"{type(code).__name__} has no soft decoder, which several passes need: take num_passes=1"
+        )
+    if demapper.hard_out or not demapper.soft_output:
+        raise InputError(
+            f"the decoder needs LLRs, but this {type(demapper).__name__} gives only hard decisions"
+        )
