@@ -16,6 +16,40 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Two workers that need a kernel at the same time would both compile it. So one starts with the file that compiles
+# them all, while the other takes those that need none. The longest files follow, and short ones fill the end.
+ORDER = [
+    "demappers/test_contract",
+    "channels",
+    "constellations",
+    "files",
+    "layers",
+    "codes/test_own_codes",
+    "codes/test_turbo_and_ldpc",
+    "campaign/test_store",
+    "campaign/test_results",
+    "campaign/test_runner",
+    "campaign/test_statistics",
+    "test_saving",
+    "test_docs",
+    "test_notebooks",
+    "test_paper",
+    "test_modes",
+    "demappers",
+    "test_link",
+    "campaign",
+    "cli",
+]
+
+
+def pytest_collection_modifyitems(items):
+    def place(item):
+        return next(
+            (i for i, start in enumerate(ORDER) if item.nodeid.startswith(f"tests/{start}")), len(ORDER)
+        )
+
+    items.sort(key=place)
+
 
 @pytest.fixture
 def shared():

@@ -62,7 +62,7 @@ class KeepsWeights(Adjustable):
             keras.saving.get_registered_name(type(layer)): type(layer) for layer in self._foreign_layers()
         }
         with keras.saving.custom_object_scope(classes):
-            load, arguments = self.__reduce__()
+            load, arguments = keras.layers.Layer.__reduce__(self)
             return load(*arguments)
 
     def set_weights(self, weights: Sequence[np.ndarray]) -> None:
