@@ -160,8 +160,10 @@ class CodeSpec(Spec[CodeEntry]):
         passes_on = any(parameter.kind == parameter.VAR_POSITIONAL for parameter in own.values())
         fixed = [length for length in ("k", "n") if length not in own and not passes_on]
         options = {key: value for key, value in self.options.items() if key not in fixed}
-        if "k" in own and own["k"].default is own["k"].empty:
-            options.setdefault("k", DEFAULT_INFO_BITS)
+        defaults = {"k": DEFAULT_INFO_BITS, "n": 3 * checks.integer("k", options.get("k", DEFAULT_INFO_BITS))}
+        options = {
+            key: defaults[key] for key in defaults if key in own and own[key].default is own[key].empty
+        } | options
         spec = replace(self, options=options)
         code = spec.build(precision)
         for length in ("k", "n"):

@@ -110,6 +110,7 @@ class SionnaCode(Code):
 
     def _posteriors(self, llr: tf.Tensor) -> tf.Tensor:
         decides, found = self._decides, tf.cast(self._decode(llr), self.rdtype)
+        found = tf.where(tf.math.is_nan(found), tf.zeros_like(found), found)  # A packet lost to underflow.
         return MAX_LLR * (2 * found - 1) if decides else found
 
     def _information(self, posteriors: tf.Tensor) -> tf.Tensor:

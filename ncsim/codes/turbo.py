@@ -64,7 +64,16 @@ class TurboCode(Code):
         whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
         if self.decoder == "compiled":
             return self._kernel(whole)[:, : self.k]
-        return _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
+        found = _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
+        # Where certain LLRs contradict each other, its probabilities can underflow, and give a packet of NaN.
+        lost = tf.where(tf.reduce_any(tf.math.is_nan(found), axis=1))
+
+        def again_in_double() -> tf.Tensor:
+            decoder = _sionna_decoder(self.k, self.num_iter, "double")
+            again = decoder(tf.cast(tf.gather_nd(whole, lost), tf.float64))
+            return tf.tensor_scatter_nd_update(found, lost, tf.cast(again, self.rdtype))
+
+        return tf.cond(tf.size(lost) > 0, again_in_double, lambda: found)
 
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         combined = self._combined(llr)

@@ -33,8 +33,8 @@ def test_degenerate_results_draw(tmp_path, snr):
 def test_an_error_free_point_is_drawn_as_its_upper_bound():
     results = run(experiment(demapper="ep", snr="0,2,40"), simulate=simulate)
     ax, last = results.plot(ax=plots.new_axes()), results.to_dataframe().iloc[-1]
-    bound, thread = ax.lines[:2]
-    assert thread.get_xydata().tolist() == [[2, results.to_dataframe().ber[1]], [40, last.ber_high]]
+    bound, (band,) = ax.lines[0], ax.collections
+    assert [40, last.ber_high] in band.get_paths()[0].vertices.tolist()
     assert "no errors" in legend(ax)[-1]
     assert bound.get_xydata().tolist() == [[40, last.ber_high]]
     assert last.ber == last.ber_low == 0 < last.ber_high

@@ -50,7 +50,9 @@ def test_a_users_packet_interval_is_clopper_and_pearsons():
         test = stats.binomtest(row.packet_errors, 500, rate)
         assert test.pvalue > 1e-3
         assert (row.bler_low, row.bler_high) == pytest.approx(tuple(test.proportion_ci()))
-    texts = results.plot("bler", plots.new_axes()).get_legend().get_texts()
+    ax = results.plot("bler", plots.new_axes())
+    assert len({line.get_marker() for line in ax.lines}) == 3
+    texts = ax.get_legend().get_texts()
     assert [text.get_text() for text in texts] == [f"EP, user {user}" for user in range(3)]
 
 

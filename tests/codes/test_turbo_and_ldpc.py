@@ -13,6 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 import ncsim
 from ncsim.catalog import codes
 from ncsim.codes.rate_matching import sent_positions
+from ncsim.codes.turbo import _sionna_decoder
 from ncsim.kernels import turbo
 
 # f1 and f2 of 3GPP TS 36.212, Table 5.1.3-3.
@@ -208,3 +209,13 @@ def test_the_shortest_ldpc_code_is_refused_just_where_it_fails_without_noise(k):
         assert recovers_without_noise(k, shortest + 1)
         with pytest.raises(ncsim.InputError, match="without noise"):
             ncsim.LDPCCode(k, shortest)
+
+
+def test_packets_that_underflow_in_sionnas_decoder_are_still_decoded():
+    rng, sionna = np.random.default_rng(0), code("TurboCode", 104)
+    signs = 2 * sionna(rng.integers(2, size=(2000, 104))).numpy() - 1
+    llr = (20 * signs * rng.choice([1, -1], signs.shape, p=[0.9, 0.1])).astype(np.float32)
+    lost = np.isnan(_sionna_decoder(104, 10, "single")(llr)).any(axis=1)
+    expected = code("TurboCode", 104, decoder="compiled", precision="double").decode(llr[lost])
+    assert lost.any()
+    np.testing.assert_allclose(sionna.decode(llr).numpy()[lost], expected, atol=1e-2)

@@ -60,16 +60,22 @@ def render(ax: Axes, kind: str) -> bytes:
 
 
 def styles(curves: Mapping[str, CurveInfo]) -> dict[str, dict[str, Any]]:
-    """Give each demapper its own colour and marker, and each variant of it its own dashes."""
+    """Give each demapper its own colour and marker, and each variant of it its own dashes.
+
+    The users of one curve, which share its description, differ in their markers instead.
+    """
     families = list(dict.fromkeys([*catalog.DEMAPPERS, *(info.family for info in curves.values())]))
-    variants: dict[str, int] = {}
+    variants: dict[str, dict[int, int]] = {}
+    by_user = len(set(map(id, curves.values()))) < len(curves)
     chosen = {}
     for label, info in curves.items():
         index = families.index(info.family) % len(_COLOURS)
-        variant = variants[info.family] = variants.get(info.family, -1) + 1
+        users = variants.setdefault(info.family, {})
+        users[id(info)] = users.get(id(info), -1) + 1
+        variant = list(users).index(id(info))
         chosen[label] = {
             "color": _COLOURS[index],
-            "marker": _MARKERS[index],
+            "marker": _MARKERS[users[id(info)] % len(_MARKERS) if by_user else index],
             "linestyle": _DASHES[variant % len(_DASHES)],
             "markerfacecolor": "white" if variant % 2 else _COLOURS[index],
             "markersize": 4.5,
@@ -105,7 +111,7 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
         _scale_errors(ax, measured, metric)
         if (measured[metric] == 0).any():
             mark = Line2D([], [], color="0.3", markersize=12, **_BOUND)
-            legend.append((mark, "no errors: below the bar (95%)"))
+            legend.append((mark, "no errors: 95% upper bound"))
 
     ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
     ax.set_title(tables.shared_settings(list(curves.values())), fontsize="medium", parse_math=False)
@@ -133,7 +139,7 @@ def _place_legend(ax: Axes, legend: list[tuple[Line2D, str]]) -> None:
     """Put the legend under the axes, where it covers nothing, in as many columns as fit."""
     width_points = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
     size = FontProperties(size="small").get_size_in_points()
-    lengths = [len(label) * 0.55 + 4 for _, label in legend]
+    lengths = [len(label) * 0.55 + 4.6 for _, label in legend]
 
     def width(columns: int) -> float:
         return size * sum(column.max() for column in np.array_split(lengths, columns))
@@ -154,6 +160,7 @@ def _place_legend(ax: Axes, legend: list[tuple[Line2D, str]]) -> None:
         fontsize="small",
         frameon=False,
         columnspacing=1.2,
+        handlelength=2.8,
         borderaxespad=0,
     )
     for text, (_, label) in zip(box.get_texts(), legend, strict=True):
@@ -169,21 +176,19 @@ def _draw_band(
     ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
 ) -> Line2D:
     shade = {"color": style["color"], "alpha": 0.18}
-    if np.isfinite(y).sum() == 1:
-        ax.vlines(x, np.where(np.isfinite(y), low, np.nan), high, linewidth=5, **shade)
+    if len(y) == 1:
+        ax.vlines(x, low, high, linewidth=5, **shade)
     else:
-        ax.fill_between(x, low, high, where=np.isfinite(y), linewidth=0, **shade)
+        ax.fill_between(x, low, high, linewidth=0, **shade)
     return ax.plot(x, y, **style)[0]
 
 
 def _draw_errors(
     ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
 ) -> Line2D:
-    for point in np.flatnonzero(y == 0):
-        ax.plot(x.iloc[point], high[point], color=style["color"], markersize=18, **_BOUND)
-        if point:  # A thread shows which curve it belongs to.
-            ends = [y[point - 1] or high[point - 1], high[point]]
-            ax.plot(x.iloc[point - 1 : point + 1], ends, color=style["color"], linestyle=":", linewidth=0.8)
+    """An error-free point has no marker. The band goes on to it, and an arrow hangs from its upper end."""
+    if (y == 0).any():
+        ax.plot(x[y == 0], high[y == 0], color=style["color"], markersize=18, **_BOUND)
     return _draw_band(ax, x, np.where(y > 0, y, np.nan), low, high, style)
 
 
