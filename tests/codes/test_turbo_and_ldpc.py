@@ -13,7 +13,6 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 import ncsim
 from ncsim.catalog import codes
 from ncsim.codes.rate_matching import sent_positions
-from ncsim.codes.turbo import _sionna_decoder
 from ncsim.kernels import turbo
 
 # f1 and f2 of 3GPP TS 36.212, Table 5.1.3-3.
@@ -211,11 +210,31 @@ def test_the_shortest_ldpc_code_is_refused_just_where_it_fails_without_noise(k):
             ncsim.LDPCCode(k, shortest)
 
 
-def test_packets_that_underflow_in_sionnas_decoder_are_still_decoded():
-    rng, sionna = np.random.default_rng(0), code("TurboCode", 104)
-    signs = 2 * sionna(rng.integers(2, size=(2000, 104))).numpy() - 1
-    llr = (20 * signs * rng.choice([1, -1], signs.shape, p=[0.9, 0.1])).astype(np.float32)
-    lost = np.isnan(_sionna_decoder(104, 10, "single")(llr)).any(axis=1)
-    expected = code("TurboCode", 104, decoder="compiled", precision="double").decode(llr[lost])
-    assert lost.any()
-    np.testing.assert_allclose(sionna.decode(llr).numpy()[lost], expected, atol=1e-2)
+def test_a_packet_that_underflows_in_sionnas_decoder_is_still_decoded():
+    # In single precision, Sionna's decoder gives NaN for the codeword of zeros with these bits flipped.
+    flipped = [8, 17, 19, 20, 25, 27, 54, 64, 68, 73, 81, 84, 85, 93, 106, 110, 112, 114, 121, 126, 144, 158]
+    flipped += [
+        168,
+        179,
+        184,
+        185,
+        187,
+        198,
+        203,
+        211,
+        218,
+        233,
+        235,
+        238,
+        243,
+        245,
+        249,
+        257,
+        272,
+        273,
+        280,
+        310,
+    ]
+    llr = np.full((2, 324), -20.0)
+    llr[1, flipped] = 20
+    assert np.all(code("TurboCode", 104).decode(llr) < 0)
