@@ -78,7 +78,7 @@ def test_a_code_gives_a_waterfall_from_the_command_line(folder, flags):
 def test_an_edited_module_refuses_to_resume(folder, kind):
     module = Path(f"edited_{kind}.py")
     module.write_text("from tests.custom import Rice as channel, Repetition as code\n")
-    asked = {kind: f"{module.stem}:{kind}", "snr": 0, "max_frames": 2}
+    asked = {kind: f"{module.stem}:{kind}", "info_bits": 1008, "snr": 0, "max_frames": 2}
     before = one(**asked)
     run(before, "out", simulate=simulate)
     module.write_text(module.read_text() + "# edited")
