@@ -9,6 +9,7 @@ from typing import Any
 import keras
 import numpy as np
 import tensorflow as tf
+from keras.src.random.seed_generator import global_seed_generator
 from numpy.typing import ArrayLike
 from sionna.phy import Block, config
 
@@ -69,6 +70,9 @@ class SeededChannel(Channel):
         rng = np.random.default_rng(seed.astype(np.uint64))
         if self._seeds_tensorflow:
             keras.utils.set_random_seed(int(rng.integers(2**31)))
+            _reseed(
+                global_seed_generator(), int(rng.integers(2**63))
+            )  # Older versions of Keras leave it out.
         config.seed = rng.integers(2**63)
         random.seed(int(rng.integers(2**63)))
         np.random.seed(rng.integers(2**32, size=4))  # noqa: NPY002

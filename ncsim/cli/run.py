@@ -29,7 +29,7 @@ def run(
     **flags: Any,
 ) -> None:
     """Simulate error-rate curves. The same command resumes, and a larger budget adds only what is missing."""
-    given = {name: value for name, value in flags.items() if value not in (None, [])}
+    given = {name: value for name, value in flags.items() if value not in (None, [], False)}
     if "demapper" in given:
         given["demapper"] = ",".join(given["demapper"])
     experiment = (
@@ -81,8 +81,8 @@ def _flags() -> Iterator[inspect.Parameter]:
             switch = typer.Option(
                 f"--{name.replace('_', '-')}", help=field.description, rich_help_panel=extra["panel"]
             )
-            kind: Any = Annotated[bool | None, switch]
-            yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            kind: Any = Annotated[bool, switch]
+            yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         elif extra["panel"]:
             default = (
                 ""
