@@ -58,3 +58,9 @@ def shared():
     if not (folder / "vectors").is_dir():
         pytest.skip("the folder of independent reference files is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Draw a result folder's plots without rendering them, which is most of the time of a short run."""
+    monkeypatch.setattr("ncsim.campaign.reporting.plots.render", lambda ax, kind: b"")

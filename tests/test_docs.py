@@ -43,7 +43,9 @@ def with_examples():
 
 
 @pytest.mark.parametrize("page", with_examples(), ids=lambda page: f"{page.parent.name}/{page.name}")
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name != "README.md":
+        request.getfixturevalue("no_pictures")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     namespace = {"__name__": "example"}

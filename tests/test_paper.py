@@ -55,6 +55,7 @@ def test_a_committed_point_comes_out_again(figure, name, fading, antennas, demap
         assert abs(found[rate] - stored[rate]) < (stored[f"{rate}_high"] - stored[f"{rate}_low"]) / 4
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce_paper, "QUICK_SHARE", 1e-3)
     monkeypatch.setattr(sys, "argv", ["", "--quick", "--out", str(tmp_path), "ser-b4", "running-time"])

@@ -20,7 +20,6 @@ from ncsim.campaign.receiver import Receiver
 
 import ncsim
 from ncsim import campaign
-from ncsim.campaign import plots
 from ncsim.cli import main
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
 
@@ -66,11 +65,11 @@ def assert_same_table(path, expected):
     pd.testing.assert_frame_equal(pd.read_csv(path)[expected.columns], expected, rtol=1e-7)
 
 
+@pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("name", ["turbo", "ldpc", "uncoded"])
 def test_a_folder_opens_whole_and_resumes_on_the_same_draws(name, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(DATA / "folders", tmp_path / "folders"))
     monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.setattr(plots, "render", lambda ax, kind: b"")
     assert main(["report", name]) == 0
     assert_same_table(f"{name}/results.csv", DATA / "folders" / name / "results.csv")
 
