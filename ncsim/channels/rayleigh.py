@@ -16,7 +16,9 @@ class RayleighBlockFading(Channel):
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        if "coefficients" in vars(cls):  # Those run in place of the draws here, and promise less.
+        # New coefficients, also from a mixin, run in place of the draws here, and promise less.
+        parent = next(base for base in cls.__mro__[1:] if issubclass(base, RayleighBlockFading))
+        if cls.coefficients is not parent.coefficients:
             cls._fade, cls._num_frames = Channel._fade, Channel._num_frames  # type: ignore[method-assign]
             cls.independent_blocks = vars(cls).get("independent_blocks", False)
 

@@ -143,3 +143,13 @@ def test_the_users_code_runs_on_each_eager_call_wherever_it_is():
         for _ in range(3):
             model(1, 0.0)
         assert calls == [True] * 3, part
+
+
+def test_coefficients_from_a_mixin_replace_rayleighs_draws():
+    class Still:
+        def coefficients(self, rng, num_blocks, coherence_time):
+            return np.ones((num_blocks, 2, 1, 3))
+
+    channel = type("Mine", (Still, ncsim.RayleighBlockFading), {})(SYSTEM.correlation)
+    np.testing.assert_allclose(channel(X, 0.0)[..., 0], X.sum(axis=2), atol=1e-6)
+    assert not channel.independent_blocks
