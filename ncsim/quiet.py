@@ -1,6 +1,7 @@
-"""TensorFlow and Sionna without their routine messages."""
+"""TensorFlow and Sionna without their routine messages and delays."""
 
 import contextlib
+import gc
 import io
 import os
 import re
@@ -8,6 +9,8 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from types import ModuleType
+
+from ncsim.threads import cpu_quota, open_cores
 
 _NOISE = re.compile(
     r"^(\d{4}-\d\d-\d\d [\d:.]+: [IW] |[IW]\d{4} |To enable the following instructions|\s*$)"
@@ -29,13 +32,28 @@ def import_tensorflow() -> ModuleType:
     """
     if "tensorflow" in sys.modules:
         return sys.modules["tensorflow"]
+    # TensorFlow would count all the host's cores.
+    if cpu_quota() and "TF_NUM_INTRAOP_THREADS" not in os.environ:
+        limit_threads(open_cores())
     verbose = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0"
-    with contextlib.nullcontext() if verbose else _filtered_stderr():
+    with contextlib.nullcontext() if verbose else _filtered_stderr(), without_collections():
         import sionna.phy  # noqa: F401
         import tensorflow as tf
 
         tf.config.list_logical_devices()  # The search for a GPU has messages of its own.
     return tf
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Pause Python's search for cycles, which slows a large import or a compilation."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def without_prints() -> contextlib.AbstractContextManager[object]:

@@ -1,6 +1,10 @@
 """How many threads the compiled kernels use."""
 
+import contextlib
+import functools
+import math
 import os
+from pathlib import Path
 
 from ncsim import checks
 
@@ -19,6 +23,27 @@ def get_num_threads() -> int:
         return _num_threads
     if os.environ.get("NUMBA_NUM_THREADS", "").isdigit():
         return max(1, int(os.environ["NUMBA_NUM_THREADS"]))
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return open_cores()
+
+
+def open_cores() -> int:
+    """Return the cores that this process may run on, or fewer if its container has a quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cpu_quota() or cores)
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> int | None:
+    """Return the cores' worth of time that Linux grants this process's control groups, rounded up, if limited."""
+    lines, quotas = [], []
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        # Each group above limits it too, and a container may see its own group as the top one.
+        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            place = root / "sys/fs/cgroup" / controllers / folder
+            for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+                with contextlib.suppress(OSError, ValueError):
+                    quota, period = map(int, " ".join((place / name).read_text() for name in names).split())
+                    quotas += [math.ceil(quota / period)] * (quota > 0)
+    return min(quotas, default=None)
