@@ -10,7 +10,7 @@ import tensorflow as tf
 from ncsim import checks
 from ncsim.checks import InputError
 from ncsim.layers.base import Layer, TensorLike
-from ncsim.layers.graphs import in_xla, require
+from ncsim.layers.graphs import in_xla, require, require_values
 from ncsim.layers.mapper import require_bits
 from ncsim.layers.shapes import require_shape, unflatten
 from ncsim.layers.weights import held
@@ -107,8 +107,9 @@ def _encoding(encode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
         bits = _given(code, "bits", bits, k=code.k)
         require_bits(bits)
         codewords = _returned(code, "encode", encode(code, tf.reshape(bits, [-1, code.k])), bits, code.n)
-        require(
-            (codewords == 0) | (codewords == 1),
+        require_values(
+            codewords,
+            lambda bits: (bits == 0) | (bits == 1),
             f"{type(code).__name__}.encode must return bits that are 0 or 1",
         )
         return codewords
@@ -144,7 +145,7 @@ def _soft_decoding(decode_soft: Callable[..., Any]) -> Callable[..., tuple[tf.Te
 
 
 def _given(code: Code, name: str, value: TensorLike, **length: int) -> tf.Tensor:
-    # Over Sionna's turbo encoder XLA can take more than ten minutes, and its LDPC decoder fails inside a loop.
+    # Over Sionna's own turbo encoder XLA can take more than ten minutes, and its LDPC decoder fails inside a loop.
     if in_xla():
         raise InputError(
             'a channel code cannot be compiled with XLA as part of a larger function: use graph_mode="graph" '

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from ncsim import notices
 from ncsim.layers.graphs import graph_function
 from ncsim.threads import get_num_threads
 
@@ -21,6 +22,7 @@ def tiled_xla(
     compiled = graph_function(decode, tf.TensorSpec([tile, n], dtype), jit_compile=True)
 
     def mapped(llr: tf.Tensor) -> tf.Tensor:
+        notices.announce("Compiling Sionna's decoder, once in each process")  # This runs as it is traced.
         count = tf.shape(llr)[0]
         missing = tf.maximum(-count % tile, tile - count)  # Even no packets make one tile.
         tiles = tf.reshape(tf.pad(tf.stop_gradient(llr), [[0, missing], [0, 0]]), [-1, tile, n])

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
-from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder
+from sionna.phy.fec.turbo import TurboDecoder
 
 from ncsim import checks
 from ncsim.catalog.codes import CODES, DECODERS
@@ -14,6 +13,7 @@ from ncsim.catalog.entry import iterations
 from ncsim.codes.base import MAX_LLR, Code
 from ncsim.codes.rate_matching import sent_positions
 from ncsim.codes.tiling import tiled_xla
+from ncsim.codes.turbo_encoder import encode, interleaving
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy, graph_function
 from ncsim.layers.settings import Setting
@@ -55,10 +55,9 @@ class TurboCode(Code):
         self.num_iter, self.decoder = num_iter, decoder
         self._whole_length = 3 * self.k + 12
         self._sent = None if n is None else sent_positions(self.k, self.n)
-        self._encoder, self._order = _encoder(self.k, self.precision)
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
-        return self._matched(self._encoder(bits))
+        return self._matched(_encoder(self.k, self.rdtype)(bits))
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
         whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
@@ -100,8 +99,9 @@ class TurboCode(Code):
         """Return the a-posteriori LLRs of the information bits, and then of the whole codeword."""
         from ncsim.kernels import turbo
 
+        order = interleaving(self.k)
         (posteriors,) = call_numpy(
-            lambda rows: [turbo.decode(rows, self._order, self.num_iter)],
+            lambda rows: [turbo.decode(rows, order, self.num_iter)],
             [tf.stop_gradient(llr)],
             [self.rdtype],
             "ncsim's turbo decoder",
@@ -110,14 +110,10 @@ class TurboCode(Code):
         return tf.ensure_shape(posteriors, [None, self.k + self._whole_length])
 
 
-# Codes of the same sizes share their graphs, each of which takes seconds to compile.
+# Codes of the same sizes share their graphs. A decoder's takes seconds to compile.
 @lru_cache(maxsize=16)
-def _encoder(k: int, precision: str) -> tuple[Callable[[tf.Tensor], tf.Tensor], np.ndarray]:
-    """Return the encoder, and the order in which its second half reads the bits."""
-    with tf.init_scope():
-        encoder = TurboEncoder(constraint_length=4, terminate=True, precision=precision)
-        order = encoder.internal_interleaver(tf.range(k)[None])[0].numpy().astype(np.int64)
-    return graph_function(lambda bits: encoder(bits), tf.TensorSpec([None, k], encoder.rdtype)), order
+def _encoder(k: int, dtype: tf.DType) -> Callable[[tf.Tensor], tf.Tensor]:
+    return graph_function(encode, tf.TensorSpec([None, k], dtype), autograph=False)
 
 
 @lru_cache(maxsize=16)

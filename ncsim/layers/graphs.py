@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ncsim.checks import InputError
+from ncsim.quiet import without_collections
 
 
 def graph_function(function: Callable[..., Any], *specs: tf.TensorSpec, **options: Any) -> Callable[..., Any]:
@@ -15,13 +16,14 @@ def graph_function(function: Callable[..., Any], *specs: tf.TensorSpec, **option
 
     A plain ``tf.function`` warns of retracing once a program has made a few layers of one class.
     """
+    graph = functools.cache(lambda: traced(function, *specs, **options))
+    return lambda *args: graph()(*args)
 
-    @functools.cache
-    def trace() -> Any:
-        with tf.init_scope():
-            return tf.function(function, input_signature=specs, **options).get_concrete_function()
 
-    return lambda *args: trace()(*args)
+def traced(function: Callable[..., Any], *specs: tf.TensorSpec, **options: Any) -> Callable[..., Any]:
+    """As :func:`graph_function`, traced now."""
+    with tf.init_scope(), without_collections():
+        return tf.function(function, input_signature=specs, **options).get_concrete_function()
 
 
 def in_xla() -> bool:

@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from ncsim.layers.base import serializable
-from ncsim.layers.graphs import require
+from ncsim.layers.graphs import require, require_values
 from ncsim.layers.shapes import require_shape
 from ncsim.layers.trainable import ConstellationLayer
 
@@ -44,7 +44,7 @@ class Mapper(ConstellationLayer):
 
 def require_bits(bits: tf.Tensor) -> None:
     """Refuse any value but 0 and 1."""
-    require(tf.equal(bits, 0) | tf.equal(bits, 1), "bits must be 0 or 1")
+    require_values(bits, lambda bits: (bits == 0) | (bits == 1), "bits must be 0 or 1")
 
 
 def checked_indices(indices: tf.Tensor, sizes: tuple[int, ...]) -> tf.Tensor:
