@@ -5,17 +5,21 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+from collections import Counter
 from pathlib import Path
 
 import psutil
 import pytest
 
-from ncsim import threads
+from ncsim import notices, threads
 from ncsim.campaign import Experiment, run
 from ncsim.checks import InputError
 from tests.campaign.stand_in import counts, experiment, simulate, slowly
 
 cluster = pytest.importorskip("ncsim.campaign.running.cluster", reason="needs the cluster extra")
+
+USED = []
 
 
 def listening_hosts():
@@ -41,7 +45,10 @@ def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link():
         assert listening_hosts() == {"127.0.0.1"}
         progress, events = killer(client, after=10)
         asked = experiment(max_frames=1000)
-        found = run(asked, client=client, progress=progress, simulate=slowly, unit_seconds=0)
+        said = []
+        with notices.listening(said.append):
+            found = run(asked, client=client, progress=progress, simulate=announcing, unit_seconds=0)
+        assert said == ["Compiling"]
         assert len(events) > 50
         assert counts(found) == counts(run(asked, simulate=simulate))
 
@@ -92,6 +99,66 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
 
 
 def test_workers_of_one_host_share_its_cores(monkeypatch):
+    monkeypatch.setattr(threads, "cpu_quota", lambda: None)
     monkeypatch.setattr(os, "cpu_count", lambda: 16)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(8), raising=False)
     assert [cluster.share_of_cores(*case) for case in ((16, 1), (16, 4), (2, 4), (16, 32))] == [8, 4, 2, 1]
+
+
+@pytest.fixture
+def small_cluster(monkeypatch):
+    """One worker of 8 threads inside this process, whose own threads it leaves alone."""
+    for module, name in (
+        (threads, "set_num_threads"),
+        (cluster.quiet, "limit_threads"),
+        (cluster, "threadpool_limits"),
+    ):
+        monkeypatch.setattr(module, name, lambda count: None)
+    monkeypatch.setattr(cluster, "_CENSUS_SECONDS", 0.1)
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        cluster.distributed.LocalCluster(
+            n_workers=1, threads_per_worker=8, processes=False, **options
+        ) as local,
+        cluster.distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield local, client
+
+
+def naming_the_worker(job, unit):
+    USED.append(cluster.distributed.get_worker().address)
+    return slowly(job, unit)
+
+
+def test_one_curve_is_spread_over_all_workers(small_cluster):
+    local, client = small_cluster
+    local.scale(4)
+    client.wait_for_workers(4)
+    USED.clear()
+    asked = experiment(demapper="ep", snr=0, max_frames=1600, target_errors=0)
+    run(asked, client=client, simulate=naming_the_worker, unit_seconds=0)
+    assert len(set(USED)) == 4
+    assert min(Counter(USED).values()) > len(USED) / 10
+
+
+def test_an_adaptive_cluster_grows_to_its_maximum_and_is_left_without_tasks(small_cluster):
+    local, client = small_cluster
+    local.adapt(minimum=1, maximum=3, interval="50ms")
+    USED.clear()
+    stop = threading.Event()
+    asked = experiment(demapper="ep", snr=0, max_frames=100_000, target_errors=0)
+    options = {"simulate": naming_the_worker, "unit_seconds": 0, "stop": stop}
+    run(asked, client=client, progress=lambda event: len(set(USED)) == 3 and stop.set(), **options)
+    assert len(set(USED)) == 3
+    client.submit(int).result()
+    assert not local.scheduler.unrunnable
+
+
+def announcing(job, unit):
+    notices.announce("Compiling")
+    return slowly(job, unit)

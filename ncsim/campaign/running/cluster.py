@@ -1,7 +1,9 @@
 """Units on Dask distributed. The workers need no shared disk: only the coordinator writes."""
 
 import contextlib
+import functools
 import logging
+import math
 import os
 import queue
 import signal
@@ -14,10 +16,11 @@ from typing import Any
 
 import dask
 import distributed
+from dask.utils import parse_timedelta
 from distributed.comm import get_address_host
 from threadpoolctl import threadpool_limits
 
-from ncsim import quiet, threads
+from ncsim import notices, quiet, threads
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import Outcome, Simulate, Unit
 from ncsim.checks import InputError
@@ -71,11 +74,10 @@ def join(address: str) -> distributed.Client:
 
 def share_of_cores(worker_threads: int, workers_on_host: int) -> int:
     """Return the threads that a worker may use without crowding the other workers of its host."""
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else worker_threads
-    return max(1, min(worker_threads, own, (os.cpu_count() or 1) // workers_on_host))
+    return max(1, min(worker_threads, threads.open_cores(), (os.cpu_count() or 1) // workers_on_host))
 
 
-def _work(simulate: Simulate, job: Job, unit: Unit, hosts: dict[str, int]) -> Outcome:
+def _work(simulate: Simulate, job: Job, unit: Unit, hosts: dict[str, int], topic: str) -> Outcome:
     worker = distributed.get_worker()
     count = share_of_cores(worker.state.nthreads, hosts.get(get_address_host(worker.address), 1))
     if getattr(worker, "ncsim_threads", None) != count:
@@ -83,7 +85,8 @@ def _work(simulate: Simulate, job: Job, unit: Unit, hosts: dict[str, int]) -> Ou
         threads.set_num_threads(count)
         threadpool_limits(count)
         quiet.limit_threads(count)
-    return simulate(job, unit)
+    with notices.listening(functools.partial(worker.log_event, topic)):
+        return simulate(job, unit)
 
 
 def _held(job: Job) -> Job:
@@ -91,49 +94,80 @@ def _held(job: Job) -> Job:
 
 
 class ClusterPool:
-    """Keeps two units on each worker, so that none waits for the coordinator."""
+    """Keeps two units on each worker, so that none waits for the coordinator.
+
+    It chooses the worker itself. Dask would fill all the threads of one, where units can only take turns.
+    """
 
     def __init__(self, client: distributed.Client, simulate: Simulate) -> None:
         self._client, self._simulate = client, simulate
         self._jobs: dict[str, distributed.Future] = {}
-        self._running: set[distributed.Future] = set()
+        self._running: dict[distributed.Future, str] = {}
+        self._load: Counter[str] = Counter()
+        self._wishes: list[distributed.Future] = []
+        self._was_full = False
         self._ended: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
-        self._hosts: Counter[str] = Counter()
+        self._topic, say_once = f"ncsim-{uuid.uuid4().hex}", functools.cache(notices.announce)
+        client.subscribe_topic(self._topic, lambda event: say_once(event[1]))
         self._take_census()
-        if not self._hosts:
+        if not self._threads:
             warnings.warn("the cluster has no workers yet; waiting for one", stacklevel=2)
 
     def _take_census(self) -> None:
-        self._hosts = Counter(map(get_address_host, self._client.nthreads()))
+        self._threads: dict[str, int] = self._client.nthreads()
+        self._hosts = dict(Counter(map(get_address_host, self._threads)))
         self._census_time = time.monotonic()
+        self._wish_for_workers()
+
+    def _wish_for_workers(self) -> None:
+        """While every slot is in use, ask an adaptive cluster for a quarter more workers.
+
+        It grows when the tasks that wait would keep all threads busy for some seconds. So many units would mostly
+        be thrown away, so tasks that no worker can run stand for them.
+        """
+        target, each = (
+            parse_timedelta(dask.config.get(f"distributed.{name}"))
+            for name in ("adaptive.target-duration", "scheduler.unknown-task-duration")
+        )
+        count = math.ceil(1.25 * sum(self._threads.values()) * target / each) * self._was_full
+        del self._wishes[count:]  # Dask forgets a task that has no future.
+        keys = [f"ncsim-wish-{uuid.uuid4().hex}" for _ in range(count - len(self._wishes))]
+        if keys:
+            self._wishes += self._client.map(str, keys, key=keys, resources={"ncsim-more-workers": 1})
 
     @property
     def slots(self) -> int:
         """The number of units to keep under way, which follows workers as they come and go."""
         if time.monotonic() - self._census_time > _CENSUS_SECONDS:
             self._take_census()
-        return 2 * max(self._hosts.total(), 1)
+        return 2 * max(len(self._threads), 1)
 
     def submit(self, job: Job, unit: Unit) -> None:
         """Start a unit."""
         if unit.key not in self._jobs:
             # Sent once, and as a task, which Dask can redo if the workers that hold it die.
             self._jobs[unit.key] = self._submit("job", _held, job)
-        future = self._submit("unit", _work, self._simulate, self._jobs[unit.key], unit, dict(self._hosts))
-        self._running.add(future)
+        worker = min(self._threads, key=self._load.__getitem__, default="")
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        future = self._submit(
+            "unit", _work, self._simulate, self._jobs[unit.key], unit, self._hosts, self._topic, **place
+        )
+        self._running[future] = worker
+        self._load[worker] += 1
         future.add_done_callback(self._ended.put)
 
-    def _submit(self, name: str, *call: Any) -> distributed.Future:
-        return self._client.submit(*call, key=f"ncsim-{name}-{uuid.uuid4().hex}")
+    def _submit(self, name: str, *call: Any, **place: Any) -> distributed.Future:
+        return self._client.submit(*call, key=f"ncsim-{name}-{uuid.uuid4().hex}", **place)
 
     def collect(self) -> list[Outcome]:
         """Return the units that have ended since the last call, waiting a moment if there are none."""
+        self._was_full = len(self._running) >= 2 * len(self._threads)
         try:
             ended = [self._ended.get(timeout=0.2)]
         except queue.Empty:
             return []
         ended += [self._ended.get() for _ in range(self._ended.qsize())]
-        self._running.difference_update(ended)
+        self._load.subtract(self._running.pop(future) for future in ended)
         try:
             return self._client.gather(ended)
         except (distributed.KilledWorker, distributed.CancelledError) as error:
@@ -144,4 +178,5 @@ class ClusterPool:
     def close(self) -> None:
         """Drop the units that are still under way."""
         with contextlib.suppress(OSError, RuntimeError):
-            self._client.cancel([*self._running, *self._jobs.values()])
+            self._client.cancel([*self._running, *self._jobs.values(), *self._wishes])
+            self._client.unsubscribe_topic(self._topic)
