@@ -9,7 +9,7 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from ncsim import campaign
+from ncsim import campaign, notices
 from ncsim.campaign.reporting import plots
 from ncsim.catalog import demappers as catalog
 from ncsim.catalog.codes import CODES
@@ -56,7 +56,7 @@ class Explorer(widgets.VBox):
 
         self.controls = {
             "users": menu("users", "Users K", range(1, 9), 3),
-            "antennas": menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16), 4),
+            "antennas": menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256), 4),
             "bits": menu("bits", "Bits B", range(2, 13), 6),
             "fading": menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated"),
             "code": menu("code", "Code", CODES, "none"),
@@ -89,7 +89,7 @@ class Explorer(widgets.VBox):
         if self._worker is None or not self._worker.is_alive():
             self._stop.clear()
             self._set_running(True)
-            self._say("Running. The first use of a demapper compiles it, which can take half a minute.")
+            self._say("Running.")
             self._worker = threading.Thread(target=self._work, daemon=True)
             self._worker.start()
 
@@ -133,9 +133,11 @@ class Explorer(widgets.VBox):
 
     def _work(self) -> None:
         try:
-            self._draw(
-                campaign.run(*self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5)
-            )
+            with notices.listening(self._say):
+                results = campaign.run(
+                    *self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5
+                )
+            self._draw(results)
             self._say("Done." if self.results.complete else "Stopped. Run goes on from here.")
         except Exception as error:  # Raised in this thread, it would reach nobody.
             self._say(str(error) if isinstance(error, InputError) else repr(error), failed=True)

@@ -48,6 +48,11 @@ _BUILDERS = {
     "one-user": lambda: (ncsim.cube_split(3, 5), ncsim.local_scattering(3, [0.4])),
     "one-antenna": lambda: (precoded(3, 3, 2), ncsim.uncorrelated(2, 1)),
     "eight-correlated": lambda: (precoded(3, 3, 2), ncsim.local_scattering(8, [1.4, -0.3])),
+    "many-antennas": lambda: (precoded(2, 2, 2), ncsim.uncorrelated(2, 9, gains=[1.5, 0.4])),
+    "low-rank": lambda: (
+        precoded(2, 2, 2),
+        ncsim.local_scattering(14, [0.1, 0.3], angular_spread=0.02, gains=[1.5, 0.4]),
+    ),
     "unequal-gains": lambda: (precoded(4, 3, 3, 2), ncsim.uncorrelated(3, 5, gains=[4.0, 1.0, 0.3])),
     "unequal-energy": lambda: (
         random_constellation((8, 8), 3, 1),

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from ncsim import campaign
+from ncsim import campaign, notices
 from ncsim.campaign.running.simulator import simulate_unit
 from ncsim.explorer import Explorer
 
@@ -55,3 +55,16 @@ def test_a_bad_choice_is_explained(explorer):
     assert run(explorer).empty
     assert "POCIS needs at least as many antennas" in explorer.status.value
     assert not explorer.run_button.disabled
+
+
+def test_the_status_line_says_what_is_being_compiled(explorer, monkeypatch):
+    shown, run_campaign = [], campaign.run
+
+    def compile_and_run(*arguments, **keywords):
+        notices.announce("Compiling a kernel")
+        shown.append(explorer.status.value)
+        return run_campaign(*arguments, **keywords)
+
+    monkeypatch.setattr(campaign, "run", compile_and_run)
+    run(explorer)
+    assert "Compiling a kernel" in shown[0]

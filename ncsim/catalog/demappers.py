@@ -16,7 +16,7 @@ from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.pilots import pilot_qam_orders
 from ncsim.constellations.subspaces import signal_spaces
-from ncsim.correlation import as_correlation
+from ncsim.correlation import as_correlation, is_uncorrelated
 
 MAX_EXACT_HYPOTHESES = 2**24
 MAX_BLOCK_SIZE = 512
@@ -151,9 +151,12 @@ def entry(name: str) -> DemapperEntry:
 def check_sizes(constellation: Constellation, correlation: ArrayLike) -> np.ndarray:
     """Refuse what no demapper handles, and return the correlation as an array."""
     matrices = as_correlation(correlation, constellation.num_users)
-    size = constellation.coherence_time * matrices.shape[1]
-    if size > MAX_BLOCK_SIZE:
-        raise InputError(f"a block of T*N = {size} samples is past the limit of {MAX_BLOCK_SIZE}")
+    time, num_rx_ant = constellation.coherence_time, matrices.shape[1]
+    if time * (min(num_rx_ant, time) if is_uncorrelated(matrices) else num_rx_ant) > MAX_BLOCK_SIZE:
+        raise InputError(
+            f"a block of T*N = {time * num_rx_ant} samples is past the limit of {MAX_BLOCK_SIZE}, which only "
+            f"uncorrelated fading with T <= {math.isqrt(MAX_BLOCK_SIZE)} may exceed"
+        )
     return matrices
 
 

@@ -1,5 +1,6 @@
 """The ``ncsim`` command. Each subcommand is the function of its name in the module of its name."""
 
+import functools
 import importlib
 import io
 import sys
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import ncsim
+from ncsim import notices
 from ncsim.checks import InputError
 
 COMMANDS = ("run", "report", "detect", "design")
@@ -24,7 +26,7 @@ def main(args: Sequence[str] | None = None) -> int:
     app.callback()(_options)
     for name in [name for name in COMMANDS if words[:1] == [name]] or COMMANDS:
         app.command(name)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), notices.listening(functools.cache(_show_wait)):
         warnings.showwarning = _show_notice
         try:
             app(words, prog_name="ncsim")
@@ -48,6 +50,10 @@ def _options(
     ] = False,
 ) -> None:
     """Link-level simulation of non-coherent multi-user uplinks."""
+
+
+def _show_wait(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _show_notice(message: Warning | str, *args: Any, **kwargs: Any) -> None:

@@ -84,7 +84,7 @@ class LiveProgress:
             refresh_per_second=4,
             disable=not _console().is_terminal,
         )
-        self._tasks = {"": self._bars.add_task("Loading and compiling", total=None, status="")}
+        self._tasks = {"": self._bars.add_task("Starting", total=None, status="")}
 
     def __enter__(self) -> "LiveProgress":
         print(self._heading, flush=True)

@@ -56,7 +56,7 @@ class Demapper(ConstellationLayer):
         output: ``"bit"`` or ``"symbol"``.
         hard_out: give decisions in place of LLRs or log posteriors.
         backend: ``"tensorflow"`` (differentiable, any device), ``"numba"`` (the CPU kernels), or
-            ``"auto"``: Numba unless there is a GPU, or a gradient or XLA is asked for.
+            ``"auto"``: Numba, also beside a GPU, unless a gradient or XLA is asked for.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
 
     Call arguments:

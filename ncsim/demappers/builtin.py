@@ -11,13 +11,18 @@ from numpy.typing import ArrayLike
 from ncsim.catalog import demappers as catalog
 from ncsim.checks import InputError
 from ncsim.correlation import read_only_correlation
+from ncsim.demappers import gaussian
 from ncsim.demappers.base import CHUNK_BYTES, Blocks, Demapper, Detection
 from ncsim.kernels.model import LOG_ZERO, NOISE_FLOOR, SignalModel, signal_model
-from ncsim.layers.graphs import call_numpy, graph_function, in_xla
+from ncsim.layers.graphs import call_numpy, in_xla, traced
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 
 Kernel = Callable[..., tuple[np.ndarray, ...]]
+
+# Demappers that differ only in their outputs or their precision share a graph, which takes seconds to trace.
+_forms: dict[tuple[Any, ...], Callable[..., tf.Tensor]] = {}
+_MAX_FORMS = 32
 
 
 class BuiltinDemapper(Demapper):
@@ -87,20 +92,27 @@ class BuiltinDemapper(Demapper):
         )
 
     @property
+    def _form_model(self) -> SignalModel:
+        """The model of the TensorFlow form. Where it has empty antennas, its last one is empty too."""
+        return self.model
+
+    @property
     def max_blocks(self) -> int:
-        num_users, num_points, time = self.constellation.points.shape
-        n, num_rx_ant = self.model.correlation.shape[1], self.correlation.shape[1]
-        entries = num_points * max(n, time) * num_rx_ant + num_users * (time * n) ** 2
+        (num_users, num_points, time), model = self.constellation.points.shape, self._form_model
+        n = model.correlation.shape[1]
+        entries = num_points * max(n, time) * n * model.columns + num_users * (time * n) ** 2
         return max(1, CHUNK_BYTES // (16 * entries))
 
     def log_posterior(
         self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, **told: tf.Tensor
     ) -> tf.Tensor:
         """Run the TensorFlow form. It computes in double precision, which it needs at high SNR."""
-        y, no, log_prior = tf.cast(self.convert(y), self.cdtype), self.convert(no), self.convert(log_prior)
-        return self._compiled_form(
+        y = tf.cast(tf.cast(self.convert(y), self.cdtype), tf.complex128)
+        no, log_prior = (tf.cast(self.convert(part), tf.float64) for part in (no, log_prior))
+        scores = self._compiled_form(
             y, no, log_prior, *(tf.cast(indices, tf.int32) for indices in told.values())
         )
+        return tf.cast(scores, self.rdtype)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | self.options
@@ -123,29 +135,40 @@ class BuiltinDemapper(Demapper):
 
     @cached_property
     def _compiled_form(self) -> Callable[..., tf.Tensor]:
+        if self.learned is not None or self.weights or not type(self).__module__.startswith("ncsim."):
+            return self._trace_form()
+        arrays = [(array.shape, array.tobytes()) for array in (self.constellation.points, self.correlation)]
+        key = (type(self), repr(self.options), tuple(self.constellation.sizes), *arrays)
+        _forms[key] = form = _forms.pop(key, None) or self._trace_form()
+        for oldest in list(_forms)[:-_MAX_FORMS]:
+            _forms.pop(oldest, None)
+        return form
+
+    def _trace_form(self) -> Callable[..., tf.Tensor]:
         num_users, num_points, time = self.constellation.points.shape
-        model, num_rx_ant = self.model, self.correlation.shape[1]
+        model, num_rx_ant = self._form_model, self.correlation.shape[1]
         signature = [
-            tf.TensorSpec([None, time, num_rx_ant], self.cdtype),
-            tf.TensorSpec([None], self.rdtype),
-            tf.TensorSpec([None, num_users, num_points], self.rdtype),
+            tf.TensorSpec([None, time, num_rx_ant], tf.complex128),
+            tf.TensorSpec([None], tf.float64),
+            tf.TensorSpec([None, num_users, num_points], tf.float64),
             *[tf.TensorSpec([None, num_users], tf.int32)] * self.needs_indices,
         ]
 
         def form(y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, *indices: tf.Tensor) -> tf.Tensor:
-            y = tf.cast(y, tf.complex128) / np.sqrt(model.gain)
+            y = y / np.sqrt(model.gain)
             power = tf.maximum(
                 tf.reduce_sum(tf.abs(tf.stop_gradient(y)) ** 2, [1, 2]) / num_rx_ant, num_users
             )
-            no = tf.maximum(tf.cast(no, tf.float64) / model.gain, NOISE_FLOOR * power)
-            prior = tf.maximum(tf.cast(log_prior, tf.float64), LOG_ZERO)
-            y = tf.reshape(y, [-1, time * num_rx_ant // model.columns, model.columns])
+            no = tf.maximum(no / model.gain, NOISE_FLOOR * power)
+            prior = tf.maximum(log_prior, LOG_ZERO)
+            y = gaussian.reduce_antennas(y) if model.empty else y
+            y = tf.reshape(y, [-1, time * model.correlation.shape[1], model.columns])
             scores = tf.nn.log_softmax(self._tensorflow_form(y, no, prior, *indices))
             # A block past the range of double precision tells nothing.
             usable = tf.reduce_all(tf.math.is_finite(scores), [1, 2], keepdims=True)
-            return tf.cast(tf.where(usable, scores, prior), self.rdtype)
+            return tf.where(usable, scores, prior)
 
-        return graph_function(form, *signature, autograph=False)
+        return traced(form, *signature, autograph=False)
 
     def _require_tensorflow(self, cause: str, mend: str) -> None:
         if self.backend == "numba" or "tensorflow" not in self.backends:
@@ -160,7 +183,7 @@ class BuiltinDemapper(Demapper):
             return False
         if self.backend != "auto" or len(self.backends) == 1:
             return self.backend == "numba" or self.backends == ("numba",)
-        return not self.weights and not tf.config.list_physical_devices("GPU")
+        return not self.weights
 
     def _detect_blocks(self, blocks: Blocks, llr: bool, log_posterior: bool) -> Detection:
         in_tensorflow = super()._detect_blocks

@@ -7,6 +7,7 @@ from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message, MessagePassingDemapper
+from ncsim.kernels.model import SignalModel
 from ncsim.layers.base import serializable
 
 
@@ -25,6 +26,16 @@ class EPDemapper(MessagePassingDemapper):
 
     catalog_name = "ep"
     splits_antennas = False
+
+    @property
+    def _form_model(self) -> SignalModel:
+        # All empty antennas have the same messages, so one stands for them.
+        reduced = self.model.reduced()
+        return (
+            self.model.with_antennas(reduced.correlation.shape[1] + 1, 1, reduced.empty - 1)
+            if reduced.empty > 1
+            else self.model
+        )
 
     def _update(
         self, k: int, user: User, incoming: Message, log_prior: tf.Tensor, iteration: tf.Tensor

@@ -47,8 +47,9 @@ class EPAKDemapper(EPDemapper):
     ) -> tuple[tf.Tensor, Message]:
         time, n = len(user.space), len(user.root)
         # Least squares: entry (i, j) is tr(C{i,j} correlation) / tr(correlation^2).
-        weights = tf.constant(user.correlation / np.sum(np.abs(user.correlation) ** 2))
+        model = self._form_model
+        weights = tf.constant(model.kronecker_weights[k] * np.r_[np.ones(n - 1), 1 + model.empty])
         nearest = tf.einsum("biajc,ca->bij", tf.reshape(incoming.covariance, [-1, time, n, time, n]), weights)
-        approximation = gaussian.kron(nearest, self.model.invertible_correlation[k])
+        approximation = gaussian.kron(nearest, model.invertible_correlation[k])
         covariance = tf.where(iteration < self.num_exact_iter, incoming.covariance, approximation)
         return super()._update(k, user, Message(incoming.mean, covariance), log_prior, iteration)

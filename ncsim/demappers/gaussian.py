@@ -13,12 +13,16 @@ from ncsim.layers.base import TensorLike
 
 
 class User(NamedTuple):
-    """One user's constants: ``points [M, T]``, ``space`` Q ``[T, d]``, ``correlation`` and its ``root`` L."""
+    """One user's constants: ``points [M, T]``, ``space`` Q ``[T, d]``, ``correlation`` and its ``root`` L.
+
+    ``empty`` further antennas are the same as the last one, which received nothing.
+    """
 
     points: tf.Tensor
     space: np.ndarray
     correlation: np.ndarray
     root: np.ndarray
+    empty: int = 0
 
     @property
     def coordinates(self) -> tf.Tensor:
@@ -47,9 +51,16 @@ class Fit(NamedTuple):
 def users(model: SignalModel, points: tf.Tensor) -> list[User]:
     """Return every user's constants, with the current ``points [K, M, T]``."""
     return [
-        User(*user)
-        for user in zip(tf.unstack(points), model.spaces, model.correlation, model.roots, strict=True)
+        User(own, model.spaces[k], model.correlation[k], model.roots[k], model.empty)
+        for k, own in enumerate(tf.unstack(points))
     ]
+
+
+def reduce_antennas(y: tf.Tensor) -> tf.Tensor:
+    """Return ``[blocks, T, T + 1]``: the L of ``y = [L 0] U``, and one of the empty columns."""
+    # Only y y^H matters, and to first order a change of y does not reach that through U.
+    basis = tf.stop_gradient(tf.linalg.qr(tf.linalg.adjoint(y))[0])
+    return tf.pad(y @ basis, [[0, 0], [0, 0], [0, 1]])
 
 
 def as_complex(tensor: TensorLike) -> tf.Tensor:
@@ -123,7 +134,10 @@ def fit(user: User, p: tf.Tensor, q: tf.Tensor) -> Fit:
     else:
         factor = cholesky(g)
         whitened = tf.linalg.triangular_solve(factor, b)
-    return Fit(log_density(factor, whitened, sign=1), factor, whitened)
+    log_likelihood = log_density(factor, whitened, sign=1)
+    if user.empty:
+        log_likelihood -= 2 * user.empty * tf.math.log(tf.math.real(factor[..., -1, -1]))
+    return Fit(log_likelihood, factor, whitened)
 
 
 def log_density(factor: tf.Tensor, whitened: tf.Tensor, sign: int) -> tf.Tensor:

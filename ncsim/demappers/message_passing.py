@@ -98,7 +98,7 @@ class MessagePassingDemapper(BuiltinDemapper):
         raise NotImplementedError
 
     def _tensorflow_form(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tf.Tensor:
-        users = gaussian.users(self.model, self.points_in_double())
+        users = gaussian.users(self._form_model, self.points_in_double())
         noise = gaussian.noise_covariance(no, y.shape[1])
         priors = tf.unstack(log_prior, axis=1)
         dampings = gaussian.as_complex(self.damping)

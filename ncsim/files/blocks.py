@@ -15,6 +15,8 @@ from ncsim.files.variables import Role
 _ROLE = Role("", ("y",))
 _USUAL_ORDERS = {2: ["TN"], 3: ["BTN", "TNB"]}
 _LEGEND = "B blocks, T channel uses, N antennas"
+# A longer axis is taken for the antennas only if the file has no other reading.
+_USUAL_ANTENNAS = 64
 
 
 def load_blocks(
@@ -57,6 +59,7 @@ def load_blocks(
                 f"the shape {list(array.shape)}, read as {' or '.join(orders)} ({_LEGEND}), holds no whole "
                 f"blocks with {time} and {antennas}: check those sizes{others and f', or give {others}'}"
             )
+        fitting = [blocks for blocks in fitting if blocks.shape[2] <= _USUAL_ANTENNAS] or fitting
         # Blocks come first in NumPy, as everywhere in ncsim, but either order is usual in MATLAB.
         if len(fitting) > 1 and file.format == "MATLAB":
             raise ambiguous(array.shape, orders, _LEGEND, _ROLE)

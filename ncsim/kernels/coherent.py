@@ -14,7 +14,7 @@ import numpy as np
 from ncsim.constellations.pilots import gray_qam, qam_sides
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.simd import parallel
-from ncsim.kernels.simd.compiling import inlined, step
+from ncsim.kernels.simd.steps import inlined, step
 
 # Past this power the products below could overflow. Such a block tells nothing.
 _MAX_POWER = 1e200

@@ -1,4 +1,4 @@
-"""What surrounds every detector's kernel: its tables, its batches, and the choice of precision."""
+"""What surrounds every detector's kernel: its batches, and the choice of precision."""
 
 import functools
 from collections.abc import Callable
@@ -10,35 +10,19 @@ import numpy as np
 from ncsim.kernels.model import SignalModel, uniform_log_prior
 from ncsim.kernels.probabilities import finish
 from ncsim.kernels.simd import parallel
-from ncsim.kernels.simd.compiling import inlined, step
+from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import maximum
-from ncsim.kernels.simd.linalg import cholesky, congruence, invert_lower, multiply, set_product, transform
-from ncsim.kernels.simd.tiles import complex_tile, real_view
-from ncsim.kernels.symbols import User
+from ncsim.kernels.simd.linalg import cholesky, invert_lower, multiply, set_product, triangulate
+from ncsim.kernels.simd.steps import inlined, step
+from ncsim.kernels.simd.tiles import complex_view, real_view
+from ncsim.kernels.tables import Tables, make_tables
 
 # Single precision serves a block while rounding is magnified less than this. A kernel reports its own
 # estimate, and the ratio of signal to noise is a first one, known before it runs.
 MAX_MAGNIFICATION = 4000.0
-
-
-class Tables(NamedTuple):
-    """The users' constants in one precision, each with a first axis of K; see ``SignalModel`` and ``User``.
-
-    Attributes:
-        rotation: ``[T n, T n]``, the adjoint of ``bases (x) I``. It puts the signal space last.
-        embedding: ``[T n, d n]``, E.
-    """
-
-    sizes: np.ndarray
-    points: np.ndarray
-    correlation: np.ndarray
-    rotation: np.ndarray
-    embedding: np.ndarray
-    outer: np.ndarray
-    parts: np.ndarray
-    coordinates: np.ndarray
-    lift: np.ndarray
-    lift_adjoint: np.ndarray
+# The eigenvalues of a correlation that count as zero: a ten-thousandth or less of the least noise that each
+# precision meets.
+NEGLIGIBLE = {np.dtype(np.float32): 2e-8, np.dtype(np.float64): 1e-12}
 
 
 class Inputs(NamedTuple):
@@ -75,36 +59,6 @@ class Outputs(NamedTuple):
     magnification: np.ndarray
 
 
-def make_tables(model: SignalModel, dtype: np.dtype) -> Tables:
-    """Return the tables of a kernel that computes in ``dtype``."""
-    identity = np.eye(model.correlation.shape[1])
-    coordinates = model.points @ model.spaces.conj()
-    outer = coordinates.conj()[..., :, None] * coordinates[..., None, :]
-    packed = np.tril(outer.real) + np.tril(outer.imag, -1).swapaxes(-1, -2)
-    lift = np.kron(np.eye(coordinates.shape[-1]), model.roots)
-    arrays = (
-        model.points,
-        model.correlation,
-        np.kron(model.bases.conj().swapaxes(1, 2), identity),
-        np.kron(model.spaces, identity),
-        packed.reshape(*coordinates.shape[:2], -1),
-        coordinates.view(np.float64),
-        coordinates,
-        lift,
-        lift.conj().swapaxes(1, 2),
-    )
-    return Tables(model.sizes, *(in_precision(array, dtype) for array in arrays))
-
-
-def in_precision(array: Any, dtype: np.dtype) -> Any:
-    """Return a real or complex array as a writable, contiguous one of that precision; other values as they are."""
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fc":
-        return array
-    return np.array(
-        array, np.result_type(dtype, np.complex64) if np.iscomplexobj(array) else dtype, order="C"
-    )
-
-
 class Detector:
     """Runs ``kernel(tables, inputs, outputs, *arguments)`` over any number of blocks, on all threads.
 
@@ -112,7 +66,8 @@ class Detector:
 
     Args:
         single_is_safe: ``False`` computes every block in double precision.
-        scores_per_point: how many tiles of ``[K, M]`` the kernel holds at most.
+        low_rank: whether the kernel can do without the negligible directions of the correlation.
+        matrices, scores_per_point: how many tiles of ``[size, size]`` and of ``[K, M]`` the kernel holds at most.
     """
 
     def __init__(
@@ -121,23 +76,27 @@ class Detector:
         kernel: Callable[..., None],
         *arguments: Any,
         single_is_safe: bool = True,
+        low_rank: bool = False,
+        matrices: int = 4,
         scores_per_point: int = 4,
     ) -> None:
-        self._model, self._kernel, self._single_is_safe = model, kernel, single_is_safe
-        num_users, num_points, time = model.points.shape
-        n = model.correlation.shape[1]
+        self._model, self._kernel, self._single_is_safe = model.reduced(), kernel, single_is_safe
+        num_users, num_points, _ = model.points.shape
         uniform = uniform_log_prior(model.sizes)
 
         @functools.cache
-        def constants(dtype: np.dtype) -> tuple[Any, ...]:
-            own = [in_precision(value, dtype) for value in arguments]
-            return make_tables(model, dtype), parallel.to_lanes(uniform[None], dtype), own
+        def constants(dtype: np.dtype) -> tuple[Tables, np.ndarray, list[Any], int]:
+            tables = make_tables(self._model, NEGLIGIBLE[dtype] if low_rank else None)
+            # Beside its large matrices a kernel holds 3 K + 46 small ones, and for each point a fit and scores.
+            size, dim = (
+                matrix.values.shape[1] + self._model.columns + 2 for matrix in (tables.rotation, tables.lift)
+            )
+            per_point = (tables.correlation.shape[1] + 1) ** 2 + scores_per_point * num_users + 16
+            stack = 2 * (matrices * size**2 + (3 * num_users + 46) * dim**2) + (num_points + 64) * per_point
+            tables, *own = parallel.in_precision((tables, *arguments), dtype)
+            return tables, parallel.to_lanes(uniform[None], dtype), own, stack
 
         self._constants = constants
-        # A kernel holds at most 2 K + 16 complex matrices, and for each point one fit and its scores.
-        side = max(time * n + model.columns, 16) + 2
-        per_point = (n + 1) ** 2 + scores_per_point * num_users + 8
-        self._stack_items = 2 * (2 * num_users + 16) * side**2 + (num_points + 64) * per_point
 
     def __call__(self, *arguments: Any) -> tuple[np.ndarray, ...]:
         """Return the first three results of :meth:`run`."""
@@ -181,7 +140,7 @@ class Detector:
         model, todo = self._model, np.flatnonzero(pending)
         if not len(todo):
             return
-        tables, uniform, arguments = self._constants(dtype)
+        tables, uniform, arguments, stack_items = self._constants(dtype)
         shapes = [*(result.shape[1:] for result in results), ()]
 
         @np.errstate(over="ignore", invalid="ignore")
@@ -194,7 +153,7 @@ class Detector:
                 if not len(rows):
                     return
             inputs = Inputs(
-                parallel.to_lanes(blocks.reshape(len(rows), -1, model.columns), dtype),
+                _received(model, blocks, dtype),
                 parallel.to_lanes(noise, dtype),
                 uniform if log_prior is None else parallel.to_lanes(log_prior[rows], dtype),
                 parallel.empty_lanes(0, (1, 1), dtype)
@@ -202,7 +161,7 @@ class Detector:
                 else parallel.to_lanes(np.atleast_3d(hints[rows]), dtype),
             )
             outputs = Outputs(*(parallel.empty_lanes(len(inputs.no), shape, dtype) for shape in shapes))
-            self._kernel(tables, inputs, outputs, *arguments)
+            self._kernel(tables, inputs, outputs, *arguments, size=tables.correlation.shape[1])
             for result, lanes in zip(results, outputs, strict=False):
                 result[rows] = parallel.from_lanes(lanes, len(rows))
             pending[rows] = ~(parallel.from_lanes(outputs.magnification, len(rows)) < MAX_MAGNIFICATION)
@@ -210,20 +169,22 @@ class Detector:
         row_items = 8 * y[0].size + sum(
             array[0].size for array in (log_prior, hints, *results) if array is not None
         )
-        parallel.share(task, len(todo), parallel.lane_count(dtype), self._stack_items, row_items)
+        parallel.share(task, len(todo), parallel.lane_count(dtype), stack_items, row_items)
 
 
-@inlined
-def user_of(tables: Tables, k: int) -> User:
-    """Return user k's constants, without padding."""
-    size = tables.sizes[k]
-    return User(
-        tables.outer[k, :size],
-        tables.parts[k, :size],
-        tables.coordinates[k, :size],
-        tables.lift[k],
-        tables.lift_adjoint[k],
-    )
+def _received(model: SignalModel, blocks: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return ``Inputs.y``."""
+    lanes = parallel.to_lanes(blocks, dtype)
+    if model.empty:
+        whole, lanes = lanes, parallel.empty_lanes(len(lanes), (blocks.shape[1], blocks.shape[1], 2), dtype)
+        _reduction(lanes, whole)
+    return lanes.reshape(len(lanes), -1, model.columns, *lanes.shape[-2:])
+
+
+@kernel
+def _reduction(triangles: np.ndarray, blocks: np.ndarray) -> None:
+    for group in range(len(blocks)):
+        triangulate(complex_view(triangles)[group], complex_view(blocks)[group])
 
 
 @inlined
@@ -233,16 +194,13 @@ def prior_of(inputs: Inputs, group: int) -> Tile:
 
 
 @step
-def project(p: Tile, q: Tile, whitener: Tile, covariance: Tile, mean: Tile, rotation: np.ndarray) -> Tile:
+def project(p: Tile, q: Tile, whitener: Tile, a: Tile) -> Tile:
     """Compute P = E^H C^-1 E (lower triangle), q = E^H C^-1 mean and the lower triangular V with P = V^H V.
 
-    With the signal space last, V is the inverse of the last block of C's Cholesky factor. Returns an estimate
-    of C's condition number.
+    ``a`` holds C and then the adjoint of the mean, in the user's basis, and is used up. With the signal space
+    last, V is the inverse of the last block of C's Cholesky factor. Returns an estimate of C's condition number.
     """
-    size, dim = len(covariance), len(p)
-    a = complex_tile(p, (size + mean.shape[1], size))
-    congruence(a[:size], rotation, covariance)
-    transform(a[size:].H, rotation, mean)
+    size, dim = a.shape[1], len(p)
     least = cholesky(a)
     invert_lower(whitener, a[size - dim : size, size - dim :])
     for i in range(dim):

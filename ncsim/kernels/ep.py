@@ -1,128 +1,130 @@
-"""The kernel of EP and EPAK."""
+"""The kernel of EP and EPAK.
 
+In a reduced model (``SignalModel.reduced``) the empty antennas all have the same T x T messages, with a mean of
+zero. These form a second, *quiet* part, which takes the same steps as the first and shares its PMF.
+"""
+
+import functools
 from typing import Any as Tile
 
 import numpy as np
 
 from ncsim.correlation import is_uncorrelated
-from ncsim.kernels.detector import (
-    Detector,
-    Inputs,
-    Outputs,
-    Tables,
-    prior_of,
-    project,
-    user_of,
-    write_outputs,
-)
-from ncsim.kernels.messages import add_kronecker, send, start
+from ncsim.kernels.detector import Detector, Inputs, Outputs, prior_of, project, write_outputs
+from ncsim.kernels.messages import add_kronecker, receive, send, start
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.probabilities import softmax
-from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.eigen import make_absolute
 from ncsim.kernels.simd.lanes import conj, fma, maximum, splat
-from ncsim.kernels.simd.linalg import (
-    add_product,
-    congruence,
-    copy,
-    fill,
-    ldl,
-    mirror,
-    set_identity,
-    set_product,
-    transform,
-)
+from ncsim.kernels.simd.linalg import add_product, fill, ldl, mirror, set_product
+from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
-from ncsim.kernels.symbols import moments, score_matrices
+from ncsim.kernels.symbols import fits_shape, moments, score_matrices, score_scalars, second_moment
+from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
 
 
 def detector(model: SignalModel, damping: np.ndarray, num_exact_iter: int) -> Detector:
     """Return EP with one iteration for each entry of ``damping``; those after ``num_exact_iter`` are EPAK's."""
-    correlation = model.correlation
-    fit = correlation / np.sum(np.abs(correlation) ** 2, axis=(1, 2), keepdims=True)
+    reduced, exact = model.reduced(), num_exact_iter >= len(damping)
+    quiet = make_tables(reduced.with_antennas(1, 1, reduced.empty))
     # EPAK inverts the correlation, which is often too nearly singular for single precision.
-    safe = num_exact_iter >= len(damping) or is_uncorrelated(correlation)
-    return Detector(
-        model, _ep, damping, num_exact_iter, fit, model.invertible_correlation, single_is_safe=safe
-    )
+    safe = exact or is_uncorrelated(model.correlation)
+    arguments = (damping, quiet, num_exact_iter, reduced.kronecker_weights, reduced.invertible_correlation)
+    return Detector(model, _ep, *arguments, single_is_safe=safe, low_rank=exact)
 
 
-@kernel
+@functools.partial(kernel, both_precisions=True)  # About one block in fifty needs double.
 def _ep(
     tables: Tables,
     inputs: Inputs,
     outputs: Outputs,
     damping: np.ndarray,
+    quiet: Tables,
     num_exact_iter: int,
     fit: np.ndarray,
     invertible: np.ndarray,
 ) -> None:
     y, no = complex_view(inputs.y), real_view(inputs.no)
-    num_users, size, dim = tables.embedding.shape
-    num_points, n = tables.outer.shape[1], tables.correlation.shape[1]
-    incoming, outgoing = (
-        complex_tile(y, (num_users, size + 1, size)),
-        complex_tile(y, (num_users, size + 1, size)),
-    )
-    received, message = complex_tile(y, (size + 1, size)), complex_tile(y, (size + 1, size))
-    p, q, whitener = complex_tile(y, (dim, dim)), complex_tile(y, (dim, 1)), complex_tile(y, (dim, dim))
-    s, z = complex_tile(y, (dim, dim)), complex_tile(y, (dim, 1))
-    scores, weights = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
-    fits = real_tile(y, (num_points, n * n + 2 * n))
+    (num_users, size, dim), (_, time, d) = dimensions(tables), dimensions(quiet)
+    num_points, empty = tables.outer.shape[1], tables.empty
+    a, quiet_a = complex_tile(y, (size + 1, size)), complex_tile(y, (time, time))
+    p, quiet_p = complex_tile(y, (2, dim, dim)), complex_tile(y, (2, d, d))  # P, and its whitener
+    q, quiet_q = complex_tile(y, (dim, 1)), complex_tile(y, (d, 1))
+    message, quiet_message = complex_tile(y, (dim + 1, dim)), complex_tile(y, (d + 1, d))
+    messages = complex_tile(y, (num_users, 3, dim + 1, dim))
+    quiet_messages = complex_tile(y, (num_users, 3, d, d))
+    stale, quiet_stale = real_tile(y, (num_users, num_users)), real_tile(y, (num_users, num_users))
+    scores = real_tile(y, (num_users, num_points))
+    weights, inverses = real_tile(y, num_points), real_tile(y, num_points)
+    fits = real_tile(y, fits_shape(num_points, dim // d))
+    fill(quiet_q[:, 0], 0.0)
     for group in range(len(y)):
         log_prior, magnification = prior_of(inputs, group), splat(y, 1.0)
-        set_identity(received[:size], no[group])
-        copy(received[size], y[group, :, 0])
-        start(incoming, outgoing, received, log_prior, tables)
-        for iteration in range(len(damping)):
-            for k in range(num_users):
-                user, covariance = user_of(tables, k), incoming[k, :size]
-                if iteration >= num_exact_iter:
-                    covariance = message[:size]
-                    nearest_kronecker(covariance, incoming[k, :size], fit[k], invertible[k])
-                condition = project(p, q, whitener, covariance, incoming[k, size:].T, tables.rotation[k])
-                magnification = maximum(magnification, condition)
-                score_matrices(scores[k], log_prior[k], p, q, user, fits)
-                if iteration == len(damping) - 1 and k == num_users - 1:
-                    break
-                moments(z, s, fits, weights, softmax(weights, scores[k, : tables.sizes[k]]), user)
-                magnification = maximum(magnification, divide(z[:, 0], s, q[:, 0], whitener))
-                make_absolute(s)
-                congruence(message[:size], tables.embedding[k], s)
-                transform(message[size:].T, tables.embedding[k], z)
-                send(incoming, outgoing, received, k, message, damping[iteration])
+        start(messages, stale, log_prior, tables)
+        if empty:
+            start(quiet_messages, quiet_stale, log_prior, quiet)
+        for update in range(len(damping) * num_users):
+            iteration, k = divmod(update, num_users)
+            user, prior = user_of(tables, k), log_prior[k]
+            receive(a, y[group], no[group], messages, stale, k, tables)
+            if empty:
+                receive(quiet_a, y[group], no[group], quiet_messages, quiet_stale, k, quiet)
+            if iteration >= num_exact_iter:
+                nearest_kronecker(a[:size], quiet_a, empty, fit[k], invertible[k])
+            if empty:
+                magnification = maximum(
+                    magnification, project(quiet_p[0], quiet_q[:, :0], quiet_p[1], quiet_a)
+                )
+                score_scalars(scores[k], prior, quiet_p[0], quiet_q[:, :0], user_of(quiet, k), inverses)
+                prior = scores[k]
+            magnification = maximum(magnification, project(p[0], q, p[1], a))
+            score_matrices(scores[k], prior, p[0], q, user, fits)
+            if update == len(damping) * num_users - 1:
+                break
+            best = softmax(weights, scores[k, : len(user.outer)])
+            moments(message[dim:].T, message[:dim], fits, weights, best, user)
+            magnification = maximum(magnification, divide(message, q[:, 0], p[1]))
+            send(messages, stale, k, message, damping[iteration])
+            if empty:
+                for i in range(len(user.outer)):
+                    weights[i] *= inverses[i] * quiet.correlation[k, 0, 0].real
+                second_moment(quiet_message[:d], weights, user.outer)
+                mirror(quiet_message[:d])
+                fill(quiet_message[d], 0.0)
+                magnification = maximum(magnification, divide(quiet_message, quiet_q[:, 0], quiet_p[1]))
+                send(quiet_messages, quiet_stale, k, quiet_message, damping[iteration])
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)
 
 
 @step
-def nearest_kronecker(out: Tile, c: Tile, fit: np.ndarray, correlation: np.ndarray) -> None:
-    """``out = C_bar (x) correlation``, where entry (a, b) of C_bar is ``tr(c{a, b} fit)``."""
-    n = len(fit)
-    time = len(c) // n
+def nearest_kronecker(c: Tile, quiet_c: Tile, empty: int, fit: np.ndarray, correlation: np.ndarray) -> None:
+    """Turn both parts into ``C_bar (x) correlation``, where entry (a, b) of C_bar is ``tr(c{a, b} fit)`` over both."""
+    n, time = len(fit), len(quiet_c)
     nearest = complex_tile(c, (time, time))
     for a in range(time):
         mirror(c[a * n : (a + 1) * n, a * n : (a + 1) * n])
-    for a in range(time):
         for b in range(a + 1):
-            total = splat(c, 0j)
+            total = quiet_c[a, b] * (empty * fit[0, 0].real) if empty else splat(c, 0j)
             for i in range(n):
                 for j in range(n):
                     if fit[j, i] != 0:
                         total = fma(c[a * n + i, b * n + j], fit[j, i], total)
-            nearest[a, b] = total
-    for i in range(len(out)):
-        fill(out[i], 0.0)
-    add_kronecker(out, nearest, correlation)
+            nearest[a, b], quiet_c[a, b] = total, total * correlation[0, 0]
+    for i in range(len(c)):
+        fill(c[i], 0.0)
+    add_kronecker(c, nearest, correlation)
 
 
 @step
-def divide(z: Tile, s: Tile, q: Tile, whitener: Tile) -> Tile:
-    """Divide N(z, S) by the incoming message: ``s`` becomes C, and ``z`` becomes -mu.
+def divide(message: Tile, q: Tile, whitener: Tile) -> Tile:
+    """Divide N(z, S) by the incoming message: the rows of S become |C|, and the last row, z, becomes -mu.
 
     With P = V^H V, ``(I - S P)^-1 = I + S V^H (I - V S V^H)^-1 V``, whose middle factor is Hermitian.
     Returns the growth of its factorisation.
     """
-    dim = len(s)
+    dim = len(q)
+    s, z = message[:dim], message[dim]
     a, pivots, weighted = complex_tile(s, (2 * dim + 1, dim)), real_tile(s, dim), complex_tile(s, dim)
     solved = a[dim:]
     add_product(z, s, q, -1.0)
@@ -146,4 +148,5 @@ def divide(z: Tile, s: Tile, q: Tile, whitener: Tile) -> Tile:
     for i in range(dim):
         z[i] = -z[i]
     mirror(s)
+    make_absolute(s)
     return growth

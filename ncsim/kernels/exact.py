@@ -8,10 +8,10 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.detector import Detector, Inputs, Outputs, Tables, prior_of, user_of, write_outputs
+from ncsim.kernels.detector import Detector, Inputs, Outputs, prior_of, write_outputs
 from ncsim.kernels.model import LOG_ZERO, SignalModel
 from ncsim.kernels.probabilities import log_add
-from ncsim.kernels.simd.compiling import kernel, step
+from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, splat, where
 from ncsim.kernels.simd.linalg import (
     add_product,
@@ -22,16 +22,19 @@ from ncsim.kernels.simd.linalg import (
     multiply,
     scale,
     set_identity,
-    transform,
 )
+from ncsim.kernels.simd.sparse import part, transform
+from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
+from ncsim.kernels.tables import Tables, dimensions, user_of
 
 
 def detector(model: SignalModel, joint: bool) -> Detector:
     """Return exact marginalisation; with ``joint``, each user's maximum over the others, for the ML decision."""
     branches = np.cumprod(np.r_[model.sizes[:-1], 1][::-1])[::-1].copy()
-    return Detector(model, _exact, joint, model.points @ model.bases[-1].conj(), model.roots, branches)
+    points = model.points @ model.bases[-1].conj()
+    return Detector(model, _exact, joint, points, model.roots, branches, matrices=len(model.sizes) + 4)
 
 
 @kernel
@@ -46,7 +49,7 @@ def _exact(
 ) -> None:
     """``branches[k]`` counts the leaves' parents under a node of depth k."""
     y, no = complex_view(inputs.y), real_view(inputs.no)
-    num_users, size, dim = tables.embedding.shape
+    num_users, size, dim = dimensions(tables)
     last, num_points, hidden = num_users - 1, points.shape[1], size - dim
     count, user = tables.sizes[last], user_of(tables, last)
     j, h = complex_tile(y, (num_users, size, size)), complex_tile(y, (num_users, size, y.shape[2]))
@@ -55,7 +58,7 @@ def _exact(
     for group in range(len(y)):
         log_prior = prior_of(inputs, group)
         set_identity(j[0], 1.0 / no[group])
-        transform(h[0], tables.rotation[last], y[group])
+        transform(h[0], part(tables.rotation, last), y[group])
         for row in range(size):
             scale(h[0, row], 1.0 / no[group])
         for k in range(num_users):
@@ -78,6 +81,7 @@ def _exact(
                         points[k, point],
                         roots[k],
                         hidden if k == last - 1 else 0,
+                        tables.empty,
                     )
                     path[k + 1] = path[k] + log_prior[k, point] + gain
             if not skipped:
@@ -97,7 +101,14 @@ def _exact(
 
 @step
 def _descend(
-    child_j: Tile, child_h: Tile, j: Tile, h: Tile, point: np.ndarray, root: np.ndarray, first: int
+    child_j: Tile,
+    child_h: Tile,
+    j: Tile,
+    h: Tile,
+    point: np.ndarray,
+    root: np.ndarray,
+    first: int,
+    empty: int,
 ) -> Tile:
     """Add the signal ``point (x) root`` to a node, from row ``first`` on; return the gain in log likelihood."""
     size, columns, n = len(j), h.shape[1], len(root)
@@ -116,7 +127,7 @@ def _descend(
 
     gain = splat(j, 0.0)
     for i in range(n):
-        gain = fma(log(g[i, i].real), -2 * columns, gain)
+        gain = fma(log(g[i, i].real), -2 * (columns + empty), gain)
         for column in range(columns):
             gain += abs2(u[column, i])
     for i in range(first, size):

@@ -9,25 +9,18 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.detector import (
-    Detector,
-    Inputs,
-    Outputs,
-    Tables,
-    prior_of,
-    project,
-    user_of,
-    write_outputs,
-)
-from ncsim.kernels.genie import known_covariance
-from ncsim.kernels.messages import start
+from ncsim.kernels.detector import Detector, Inputs, Outputs, prior_of, project, write_outputs
+from ncsim.kernels.genie import known_covariance, project_known
+from ncsim.kernels.messages import receive, start
 from ncsim.kernels.model import LOG_ZERO, SignalModel
 from ncsim.kernels.probabilities import log_add, log_sum, peak
-from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, minimum, splat, where
-from ncsim.kernels.simd.linalg import cholesky, copy, set_identity
+from ncsim.kernels.simd.linalg import cholesky, copy
+from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
+from ncsim.kernels.tables import Tables, dimensions, user_of
 
 # The odds that the search missed what was sent, in a block that its best hypothesis explains well.
 _LOG_FAILURE_ODDS = math.log(1e-4)
@@ -45,9 +38,9 @@ def detector(model: SignalModel, num_guesses: int, num_centres: int) -> Detector
 @kernel
 def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, num_centres: int) -> None:
     y, no, hints = complex_view(inputs.y), real_view(inputs.no), real_view(inputs.hints)
-    num_users, size, dim = tables.embedding.shape
-    num_points = tables.outer.shape[1]
-    covariance = complex_tile(y, (size, size))
+    num_users, size, dim = dimensions(tables)
+    num_points, columns = tables.outer.shape[1], y.shape[2] + tables.empty
+    a = complex_tile(y, (size + y.shape[2], size))
     p, q, whitener = (
         complex_tile(y, (dim, dim)),
         complex_tile(y, (dim, y.shape[2])),
@@ -59,7 +52,7 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
         real_tile(y, (num_centres, num_users, num_points)),
     )
     scores, fallback = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
-    interference, signals = complex_tile(y, (num_users, size, size)), complex_tile(y, (num_users, size, size))
+    messages, stale = complex_tile(y, (num_users, 3, dim, dim)), real_tile(y, (num_users, num_users))
     for group in range(len(y)):
         log_prior, magnification = prior_of(inputs, group), splat(y, 1.0)
         top, misfit = splat(y, LOG_ZERO), splat(y, 0.0)
@@ -69,30 +62,29 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
                 copy(centre, hints[group, :, num_points + c])
             else:
                 _best_unvisited(centre, centres[:c], unvisited, tables.sizes)
-            known_covariance(covariance, no[group], centre, -1, tables.points, tables.correlation)
-            energy, log_det = _fit(covariance, y[group])
+            known_covariance(a[:size], no[group], centre, -1, tables.points, tables.correlation)
+            energy, log_det = _fit(a, y[group], columns)
             joint = -energy - log_det
             for k in range(num_users):
                 joint += _pick(log_prior[k], centre[k])
             misfit, top = where(joint > top, energy, misfit), maximum(joint, top)
             for k in range(num_users):
                 line = lines[c, k, : tables.sizes[k]]
-                known_covariance(covariance, no[group], centre, k, tables.points, tables.correlation)
                 magnification = maximum(
-                    magnification, project(p, q, whitener, covariance, y[group], tables.rotation[k])
+                    magnification, project_known(p, q, y[group], no[group], centre, k, tables)
                 )
                 score(line, log_prior[k], p, q, user_of(tables, k))
                 fresh[c, k] = _record(line, unvisited[: c + 1, k], centres[: c + 1], k, joint)
 
         # The search may have failed altogether. The odds of that grow with the likelihood ratio in favour of
         # more noise than there is, and the fallback treats the other users as Gaussian interference.
-        excess = maximum(misfit / (size * y.shape[2]), 1.0)
-        log_odds = minimum(fma(excess - 1.0 - log(excess), size * y.shape[2], _LOG_FAILURE_ODDS), 0.0)
-        set_identity(covariance, no[group])
-        start(interference, signals, covariance, log_prior, tables)
+        excess = maximum(misfit / (size * columns), 1.0)
+        log_odds = minimum(fma(excess - 1.0 - log(excess), size * columns, _LOG_FAILURE_ODDS), 0.0)
+        start(messages, stale, log_prior, tables)
         for k in range(num_users):
             count = tables.sizes[k]
-            project(p, q, whitener, interference[k], y[group], tables.rotation[k])
+            receive(a, y[group], no[group], messages, stale, k, tables)
+            project(p, q, whitener, a)
             score(fallback, log_prior[k], p, q, user_of(tables, k))
             _marginal(scores[k, :count], lines[:, k], fresh[:, k], centres, hints[group], k)
             shift = log_odds + log_sum(scores[k, :count]) - log_sum(fallback[:count])
@@ -111,18 +103,16 @@ def _pick(values: Tile, index: Tile) -> Tile:
 
 
 @step
-def _fit(covariance: Tile, y: Tile) -> tuple[Tile, Tile]:
-    """Return ``y^H C^-1 y`` and ``log det C``, each summed over the columns of y."""
-    size, columns = y.shape
-    a = complex_tile(y, (size + columns, size))
+def _fit(a: Tile, y: Tile, columns: int) -> tuple[Tile, Tile]:
+    """Return ``y^H C^-1 y`` and ``log det C``, each summed over all columns. ``a`` starts with C, and is used up."""
+    size = len(y)
     for j in range(size):
-        copy(a[j:size, j], covariance[j:, j])
         copy(a[size:, j], y[j].H)
     cholesky(a)
     energy, log_det = splat(y, 0.0), splat(y, 0.0)
     for j in range(size):
         log_det = fma(log(a[j, j].real), 2 * columns, log_det)
-        for column in range(columns):
+        for column in range(y.shape[1]):
             energy += abs2(a[size + column, j])
     return energy, log_det
 

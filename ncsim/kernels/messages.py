@@ -1,21 +1,24 @@
 """The damped schedule that EP, EPAK and MMSE-SIA share.
 
-A message is one tile: its first T n rows hold a covariance in their lower triangle, and any further row is
-a mean. ``incoming [K]`` holds (C_k0, mu_k0), ``outgoing [K]`` holds (C_k1, -mu_k1), and ``received`` is
-(no I, y), so that every incoming message is ``received`` plus the others' outgoing ones.
+A message is one tile in its user's coordinates: d r rows hold the lower triangle of C_k1, and any further row
+is -mu_k1. What comes in to user k is noise and the sum of the others' messages, but damped once more at each
+update of another user. Of user l's message it therefore holds a blend: a share ``stale[k, l]`` of what it held
+before that message last changed, and the rest of the new one. The users before l all held the same then, and
+so did those after l. ``messages [K, 3]`` keeps each user's latest message and these two.
 """
 
 from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.detector import Tables, user_of
 from ncsim.kernels.probabilities import softmax
-from ncsim.kernels.simd.compiling import step
-from ncsim.kernels.simd.lanes import fma
-from ncsim.kernels.simd.linalg import congruence, copy, fill
+from ncsim.kernels.simd.lanes import fma, splat
+from ncsim.kernels.simd.linalg import copy, fill, scale
+from ncsim.kernels.simd.sparse import add_congruence, add_sparse_product, part, transform
+from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile, real_tile
-from ncsim.kernels.symbols import User, table_product, unpack_blocks
+from ncsim.kernels.symbols import second_moment
+from ncsim.kernels.tables import Tables, user_of
 
 
 @step
@@ -31,61 +34,68 @@ def add_kronecker(out: Tile, left: Tile, right: np.ndarray) -> None:
 
 
 @step
-def signal_covariance(
-    out: Tile, scores: Tile, user: User, correlation: np.ndarray, embedding: np.ndarray
-) -> None:
-    """``out = R (x) correlation``, where R is the mean of ``s s^H`` under the PMF with these scores."""
-    count, dim = user.coordinates.shape
-    size = dim * len(correlation)
-    weights, sums = real_tile(out, (1, count)), real_tile(out, (dim * dim, 1))
-    r, small = complex_tile(out, (dim, dim)), complex_tile(out, (size, size))
-    softmax(weights[0], scores[:count])
-    table_product(sums, user.outer.T, weights.T, False)
-    unpack_blocks(r, sums, 1)
-    for i in range(size):
-        fill(small[i], 0.0)
-    add_kronecker(small, r, correlation)
-    congruence(out, embedding, small)
+def signal_covariance(message: Tile, scores: Tile, outer: np.ndarray, correlation: np.ndarray) -> None:
+    """Make a message of mean 0 and covariance ``R (x) correlation``: R is the mean of ``d d^H`` under these scores."""
+    dim = message.shape[1] // len(correlation)
+    weights, r = real_tile(message, len(outer)), complex_tile(message, (dim, dim))
+    softmax(weights, scores[: len(outer)])
+    second_moment(r, weights, outer)
+    for i in range(len(message)):
+        fill(message[i], 0.0)
+    add_kronecker(message, r, correlation)
 
 
 @step
-def start(incoming: Tile, outgoing: Tile, received: Tile, log_prior: Tile, tables: Tables) -> None:
+def start(messages: Tile, stale: Tile, log_prior: Tile, tables: Tables) -> None:
     """Set all messages from the priors."""
-    size = received.shape[1]
-    for k in range(len(outgoing)):
-        signal_covariance(
-            outgoing[k, :size], log_prior[k], user_of(tables, k), tables.correlation[k], tables.embedding[k]
-        )
-        for row in range(size, len(received)):
-            fill(outgoing[k, row], 0.0)
-    for k in range(len(outgoing)):
-        for row in range(len(received)):
-            _residual(incoming[k, row, : row + 1], received[row], outgoing[:, row], k)
+    for k in range(len(messages)):
+        signal_covariance(messages[k, 0], log_prior[k], user_of(tables, k).outer, tables.correlation[k])
+        fill(stale[k], 0.0)
+        for row in range(messages.shape[2]):
+            copy(messages[k, 1, row], messages[k, 0, row])
+            copy(messages[k, 2, row], messages[k, 0, row])
 
 
 @step
-def send(incoming: Tile, outgoing: Tile, received: Tile, k: int, message: Tile, damping: float) -> None:
-    """Move user k's outgoing message toward ``message``, and the others' incoming ones toward their new values."""
-    target = complex_tile(message, message.shape[1])
-    for row in range(len(message)):
-        _blend(outgoing[k, row, : row + 1], message[row], damping)
-        for other in range(len(outgoing)):
-            if other != k:
-                _residual(target[: row + 1], received[row], outgoing[:, row], other)
-                _blend(incoming[other, row, : row + 1], target, damping)
-
-
-@step
-def _residual(out: Tile, received: Tile, outgoing: Tile, k: int) -> None:
-    # Summed anew, since subtracting user k from a running total would leave its rounding errors behind.
-    copy(out, received)
-    for other in range(len(outgoing)):
+def receive(a: Tile, y: Tile, no: Tile, messages: Tile, stale: Tile, k: int, tables: Tables) -> None:
+    """Fill ``a`` with C_k0 and then the adjoint of mu_k0, in user k's basis, as ``project`` takes them."""
+    size, (num_users, _, rows, dim) = a.shape[1], messages.shape
+    held = complex_tile(a, (rows, dim))
+    for i in range(size):
+        fill(a[i, :i], 0.0)
+        a[i, i] = no
+    transform(a[size:].H, part(tables.rotation, k), y)
+    for other in range(num_users):
         if other != k:
-            for i in range(len(out)):
-                out[i] += outgoing[other, i]
+            crossing = part(tables.crossings, k * num_users + other)
+            _blend(held, messages[other, 0], _before(messages, other, k), stale[k, other])
+            add_congruence(a[:size], crossing, held[:dim])
+            for row in range(dim, rows):
+                add_sparse_product(a[size].H, crossing, held[row])
 
 
 @step
-def _blend(old: Tile, new: Tile, damping: float) -> None:
-    for i in range(len(old)):
-        old[i] = fma(new[i], damping, old[i] * (1.0 - damping))
+def send(messages: Tile, stale: Tile, k: int, message: Tile, damping: float) -> None:
+    """Move user k's message toward ``message``, and what the others hold toward the latest messages."""
+    latest, last = messages[k, 0], len(messages) - 1
+    for other in (0, last):
+        if other != k:
+            _blend(_before(messages, k, other), latest, _before(messages, k, other), stale[other, k])
+    _blend(latest, latest, message, splat(message, damping))
+    fill(stale[:, k], 1.0)
+    for other in range(len(messages)):
+        if other != k:
+            scale(stale[other], 1.0 - damping)
+
+
+@inlined
+def _before(messages: Tile, sender: int, holder: int) -> Tile:
+    return messages[sender, 1 if holder < sender else 2]
+
+
+@step
+def _blend(out: Tile, a: Tile, b: Tile, share: Tile) -> None:
+    rest = 1.0 - share
+    for i in range(len(out)):
+        for j in range(min(i + 1, out.shape[1])):
+            out[i, j] = fma(b[i, j], share, a[i, j] * rest)

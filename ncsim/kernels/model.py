@@ -35,6 +35,7 @@ class SignalModel(NamedTuple):
         roots: ``[K, n, n]``, with ``roots @ roots^H = correlation``.
         columns: r.
         gain: the mean gain that was divided out.
+        empty: the antennas that :meth:`reduced` has turned to zero, and left out of n and r.
     """
 
     sizes: np.ndarray
@@ -45,6 +46,23 @@ class SignalModel(NamedTuple):
     roots: np.ndarray
     columns: int
     gain: float
+    empty: int = 0
+
+    def reduced(self) -> "SignalModel":
+        """Return the model of L, where ``Y = [L 0] U``, if the fading is uncorrelated and N > T; else this model.
+
+        A unitary U then changes no probability, so the T x T matrix L tells all that Y does.
+        """
+        time, n = self.points.shape[2], self.correlation.shape[1]
+        if n * self.columns <= time or not is_uncorrelated(self.correlation):
+            return self
+        return self.with_antennas(min(n, time), min(self.columns, time), n * self.columns - time)
+
+    def with_antennas(self, n: int, columns: int, empty: int) -> "SignalModel":
+        """Return this model of uncorrelated fading with another n, r and number of empty antennas."""
+        return self._replace(
+            correlation=self.correlation[:, :n, :n], roots=self.roots[:, :n, :n], columns=columns, empty=empty
+        )
 
     @property
     def spaces(self) -> np.ndarray:
@@ -57,6 +75,12 @@ class SignalModel(NamedTuple):
         floor = EIGENVALUE_FLOOR * user_gains(self.correlation)
         missing = np.maximum(floor - np.linalg.eigvalsh(self.correlation)[:, 0], 0)
         return self.correlation + missing[:, None, None] * np.eye(self.correlation.shape[1])
+
+    @property
+    def kronecker_weights(self) -> np.ndarray:
+        """``[K, n, n]``: the correlation over its squared norm, in which the empty antennas count too."""
+        squares = np.abs(self.correlation) ** 2
+        return self.correlation / (squares.sum(axis=(1, 2)) + self.empty * squares[:, 0, 0])[:, None, None]
 
     def scaled(self, y: np.ndarray, no: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return ``y [blocks, T, N]``, each block's power and its floored ``no``, in double and in this scale."""

@@ -13,7 +13,8 @@ import numpy as np
 from ncsim.kernels import coherent
 from ncsim.kernels.coherent import PilotTables, Workspace, energy, estimate, triangularise, whiten
 from ncsim.kernels.model import LOG_ZERO, SignalModel
-from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.steps import inlined, step
 
 # A sum of probabilities under this has lost digits to underflow.
 _TINY = 1e-290

@@ -4,11 +4,11 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.detector import Detector, Inputs, Outputs, Tables, prior_of, user_of, write_outputs
+from ncsim.kernels.detector import Detector, Inputs, Outputs, prior_of, write_outputs
 from ncsim.kernels.model import DEPENDENT, SignalModel
 from ncsim.kernels.probabilities import peak
-from ncsim.kernels.simd.compiling import kernel, step
-from ncsim.kernels.simd.eigen import diagonalise, take_smallest
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.eigen import diagonalise, take_smallest, turns_shape
 from ncsim.kernels.simd.lanes import conj, gather, maximum, splat, where
 from ncsim.kernels.simd.linalg import (
     add_outer,
@@ -18,20 +18,22 @@ from ncsim.kernels.simd.linalg import (
     scale,
     set_identity,
     set_product,
-    transform,
 )
+from ncsim.kernels.simd.sparse import Sparse, part, sparse, transform
+from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
-from ncsim.kernels.symbols import User, score
+from ncsim.kernels.symbols import score
+from ncsim.kernels.tables import Tables, User, user_of
 
 
 def detector(model: SignalModel, num_iter: int) -> Detector:
     """Return POCIS with this many iterations."""
-    return Detector(model, _pocis, num_iter, model.bases.conj().swapaxes(1, 2), model.dims)
+    return Detector(model, _pocis, num_iter, sparse(model.bases.conj().swapaxes(1, 2)), model.dims)
 
 
 @kernel
 def _pocis(
-    tables: Tables, inputs: Inputs, outputs: Outputs, num_iter: int, rotation: np.ndarray, dims: np.ndarray
+    tables: Tables, inputs: Inputs, outputs: Outputs, num_iter: int, rotation: Sparse, dims: np.ndarray
 ) -> None:
     y, no = complex_view(inputs.y), real_view(inputs.no)
     num_users, num_points, time = tables.points.shape
@@ -53,9 +55,9 @@ def _pocis(
                     magnification = maximum(magnification, _project_off(projector, decided, k))
                 elif num_users > 1:
                     magnification = maximum(
-                        magnification, _quietest(w[:, :kept], block, rotation[k, : time - dims[k]])
+                        magnification, _quietest(w[:, :kept], block, part(rotation, k), time - dims[k])
                     )
-                space = rotation[k, time - dim :]
+                space = part(part(rotation, k), slice(time - dim, time))
                 _single_user(
                     scores[k],
                     log_prior[k],
@@ -73,25 +75,25 @@ def _pocis(
 
 
 @step
-def _quietest(w: Tile, block: Tile, complement: np.ndarray) -> Tile:
-    """Fill ``w`` with the last right singular vectors of ``complement @ block``; return their sensitivity."""
+def _quietest(w: Tile, block: Tile, rotation: Sparse, hidden: int) -> Tile:
+    """Fill ``w`` with the last right singular vectors of ``rotation[:hidden] @ block``; return their sensitivity."""
     antennas = len(w)
-    outside, gram = complex_tile(w, (len(complement), antennas)), complex_tile(w, (antennas, antennas))
-    values, rotation, spare = (
+    outside, gram = complex_tile(w, (hidden, antennas)), complex_tile(w, (antennas, antennas))
+    values, turns, spare = (
         real_tile(w, antennas),
-        real_tile(w, (antennas, antennas)),
+        complex_tile(w, turns_shape(antennas)),
         complex_tile(w, antennas),
     )
-    transform(outside, complement, block)
+    transform(outside, rotation, block)
     multiply(gram, outside.H, outside)
     energy = splat(w, 0.0)
     for i in range(antennas):
         energy += gram[i, i].real
-    diagonalise(gram, values, rotation)
+    diagonalise(gram, values, turns)
     last = energy
     for j in range(w.shape[1]):
-        last = take_smallest(w[:, j], gram, values, rotation)
-    return energy / abs(take_smallest(spare, gram, values, rotation) - last)
+        last = take_smallest(w[:, j], gram, values, turns)
+    return energy / abs(take_smallest(spare, gram, values, turns) - last)
 
 
 @step
@@ -117,11 +119,11 @@ def _single_user(
     no: Tile,
     projector: Tile,
     w: Tile,
-    space: np.ndarray,
+    space: Sparse,
     user: User,
 ) -> None:
     """Score the points ``projector @ s``, alone in noise, given ``projector @ block @ w``; ``space`` is Q^H."""
-    dim, (antennas, kept), size = len(space), w.shape, len(user.lift)
+    dim, (antennas, kept), size = len(space.values), w.shape, len(user.lift.values)
     left, small = complex_tile(w, (dim, len(block))), complex_tile(w, (dim, dim))
     seen, heard = complex_tile(w, (dim, antennas)), complex_tile(w, (dim, kept))
     mixing, p, q = (

@@ -4,9 +4,9 @@ import math
 from typing import Any as Tile
 
 from ncsim.kernels.model import LOG_ZERO
-from ncsim.kernels.simd.compiling import inlined, step
 from ncsim.kernels.simd.lanes import exp, fma, log, maximum, splat, where
 from ncsim.kernels.simd.linalg import fill, scale
+from ncsim.kernels.simd.steps import inlined, step
 
 
 @inlined

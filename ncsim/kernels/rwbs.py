@@ -24,7 +24,8 @@ from ncsim.kernels.coherent import (
 )
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.sesd import Tree, decode, hard_detector, qam_symbol
-from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.steps import inlined, step
 
 # A generation ends early once its two new candidates are within this squared distance of each other.
 _COLLAPSED = 1e-2

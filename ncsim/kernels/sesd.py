@@ -10,7 +10,8 @@ import numpy as np
 from ncsim.kernels import coherent
 from ncsim.kernels.coherent import PilotTables, Workspace, estimate, inner, triangularise, whiten
 from ncsim.kernels.model import SignalModel
-from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.steps import inlined, step
 
 
 class Tree(NamedTuple):

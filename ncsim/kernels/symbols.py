@@ -6,65 +6,73 @@ G_i are one real matrix product with it, and S is one product with its transpose
 """
 
 from typing import Any as Tile
-from typing import NamedTuple
 
 import numpy as np
 
-from ncsim.kernels.simd.compiling import inlined, step
-from ncsim.kernels.simd.lanes import abs2, conj, fma, gather, log, maximum, pair, splat, where
-from ncsim.kernels.simd.linalg import add_outer, congruence, fill, mirror, multiply, transform
+from ncsim.kernels.simd.lanes import abs2, any_lane, conj, fma, gather, log, maximum, pair, splat, where
+from ncsim.kernels.simd.linalg import add_outer, copy, fill, mirror, multiply
+from ncsim.kernels.simd.sparse import congruence, transform
+from ncsim.kernels.simd.steps import fixed_size, inlined, step, unrolled
 from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile
+from ncsim.kernels.tables import User
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
 CHUNK = 16
 
 
-class User(NamedTuple):
-    """One user's constants, in the kernel's precision.
-
-    Attributes:
-        outer: ``[M_k, d^2]``, packed ``conj(d) d^T``.
-        parts: ``[M_k, 2 d]``, the real and imaginary part of each coordinate.
-        coordinates: ``[M_k, d]``, the vectors d_i.
-        lift: ``[d n, d n]``, I (x) L.
-        lift_adjoint: its adjoint.
-    """
-
-    outer: np.ndarray
-    parts: np.ndarray
-    coordinates: np.ndarray
-    lift: np.ndarray
-    lift_adjoint: np.ndarray
-
-
 @inlined
 def _table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool, rows: int, columns: int) -> None:
-    sums = real_tile(out, 16)
-    last_row, last_column = len(out) - 1, out.shape[1] - 1
-    for row in range(0, len(out), rows):
-        for column in range(0, out.shape[1], columns):
+    """``out = table @ factors``, or ``+=``, in blocks whose sums stay in registers.
+
+    The blocks are whole: both tiles must have room for their columns, and ``out`` for their rows.
+    """
+    sums, last = real_tile(out, 16), len(table) - 1
+    for row in range(0, len(table), rows):
+        for column in range(0, factors.shape[1], columns):
+            block, some = adjacent(out[row:, column:]), adjacent(factors[:, column:])
             fill(sums, 0.0)
+            if add:
+                for i in range(rows):
+                    for j in range(columns):
+                        sums[i * columns + j] = block[i, j]
             for k in range(len(factors)):
                 for i in range(rows):
-                    entry = table[min(row + i, last_row), k]
+                    entry = table[min(row + i, last), k]
                     for j in range(columns):
-                        sums[i * columns + j] = fma(
-                            entry, factors[k, min(column + j, last_column)], sums[i * columns + j]
-                        )
+                        sums[i * columns + j] = fma(entry, some[k, j], sums[i * columns + j])
             for i in range(rows):
                 for j in range(columns):
-                    if row + i <= last_row and column + j <= last_column:
-                        total = sums[i * columns + j]
-                        out[row + i, column + j] = total + out[row + i, column + j] if add else total
+                    block[i, j] = sums[i * columns + j]
 
 
 @step
-def table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool) -> None:
-    """``out = table @ factors``, or ``+=``, for a real NumPy table and real tiles, with the sums in registers."""
-    if out.shape[1] <= 2:
-        _table_product(out, table, factors, add, 4, 2)
-    else:
-        _table_product(out, table, factors, add, 4, 4)
+def _wide_product(out: Tile, table: np.ndarray, factors: Tile, add: bool) -> None:
+    _table_product(out, table, factors, add, 4, 4)
+
+
+@step
+def _narrow_product(out: Tile, table: np.ndarray, factors: Tile) -> None:
+    _table_product(out, table, factors, False, 4, 2)
+
+
+@inlined
+def _fours(count: int) -> int:
+    return (count + 3) & -4
+
+
+@inlined
+def fits_shape(count: int, n: int) -> tuple[int, int]:
+    """Return the shape of the tile for so many points' *fits*: a packed n x n matrix, and then a complex vector."""
+    return _fours(count), _fours(n * n) + _fours(2 * n)
+
+
+@step
+def second_moment(r: Tile, weights: Tile, outer: np.ndarray) -> None:
+    """Fill the lower triangle of ``r`` with the weighted sum of ``d d^H``."""
+    sums, column = real_tile(r, (outer.shape[1] + 7, 1)), real_tile(r, (len(outer), 1))
+    copy(column[:, 0], weights)
+    _table_product(sums, outer.T, column, False, 8, 1)
+    unpack_blocks(r, sums, 1)
 
 
 @inlined
@@ -113,7 +121,7 @@ def unpack_blocks(s: Tile, sums: Tile, n: int) -> None:
                     s[a * n + i, c * n + j] = pair(x.real + y.imag, x.imag - y.real)
 
 
-@inlined
+@unrolled
 def _factorise(n: int, g: Tile, b: Tile) -> Tile:
     """Factorise ``I + g = L D L^H``; keep L and 1/D in ``g`` and ``L^-1 b`` in ``b``; return the log likelihood."""
     total, product = splat(g, 0.0), splat(g, 1.0)
@@ -139,14 +147,19 @@ def _factorise(n: int, g: Tile, b: Tile) -> Tile:
     return total
 
 
-@inlined
-def _invert(n: int, g: Tile, b: Tile) -> None:
-    """Turn what :func:`_factorise` left into the packed ``G^-1`` and ``m = G^-1 b``, from the last row up."""
+@unrolled
+def _solve(n: int, g: Tile, b: Tile) -> None:
+    """Turn what :func:`_factorise` left in ``b`` into ``m = G^-1 b``, from the last row up."""
     for j in range(n - 1, -1, -1):
         m = pair(b[2 * j], b[2 * j + 1]) * g[j * n + j]
         for k in range(j + 1, n):
             m = fma(-conj(_entry(g, n, k, j)), pair(b[2 * k], b[2 * k + 1]), m)
         b[2 * j], b[2 * j + 1] = m.real, m.imag
+
+
+@unrolled
+def _invert(n: int, g: Tile) -> None:
+    """Turn what :func:`_factorise` left in ``g`` into the packed ``G^-1``."""
     for j in range(n - 1):  # L^-1, column by column
         for i in range(j + 1, n):
             total = -_entry(g, n, i, j)
@@ -168,44 +181,51 @@ def _invert(n: int, g: Tile, b: Tile) -> None:
             _set_entry(g, n, i, j, total)
 
 
-@inlined
-def _score_chunk(n: int, scores: Tile, log_prior: Tile, fits: Tile) -> None:
+@unrolled
+def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
+    """Turn ``G^-1`` and m into ``weight G^-1 + other m m^H`` and ``other m``."""
+    for i in range(n - 1, -1, -1):
+        m = pair(b[2 * i], b[2 * i + 1])
+        weighted = m * other
+        g[i * n + i] = fma(weighted.real, m.real, fma(weighted.imag, m.imag, g[i * n + i] * weight))
+        for j in range(i):
+            _set_entry(g, n, i, j, fma(weighted, pair(b[2 * j], -b[2 * j + 1]), _entry(g, n, i, j) * weight))
+        b[2 * i], b[2 * i + 1] = weighted.real, weighted.imag
+
+
+@step
+def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile) -> None:
+    n = fixed_size()
     for point in range(len(scores)):
         fit = adjacent(fits[point])
-        scores[point] = log_prior[point] + _factorise(n, fit, fit[n * n :])
+        scores[point] = _factorise(n, fit, fit[_fours(n * n) :]) + log_prior[point]
 
 
-@inlined
-def _weigh_chunk(n: int, fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None:
-    """Turn each fit into ``w G^-1 + w' m m^H`` and ``w' m``, where w' is w except for the best point."""
+@step
+def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None:
+    """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead."""
+    n = fixed_size()
     for point in range(len(weights)):
-        g = adjacent(fits[point])
-        b = g[n * n :]
-        _invert(n, g, b)
-        weight, is_best = weights[point], best == point
-        other = where(is_best, 0.0, weight)
-        for i in range(n - 1, -1, -1):
-            m = pair(b[2 * i], b[2 * i + 1])
-            best_mean[i] = where(is_best, m, best_mean[i])
-            weighted = m * other
-            g[i * n + i] = fma(weighted.real, m.real, fma(weighted.imag, m.imag, g[i * n + i] * weight))
-            for j in range(i):
-                _set_entry(
-                    g, n, i, j, fma(weighted, pair(b[2 * j], -b[2 * j + 1]), _entry(g, n, i, j) * weight)
-                )
-            b[2 * i], b[2 * i + 1] = weighted.real, weighted.imag
+        g, weight, is_best = adjacent(fits[point]), weights[point], best == point
+        b = g[_fours(n * n) :]
+        _solve(n, g, b)
+        if any_lane(is_best):
+            for i in range(n):
+                best_mean[i] = where(is_best, pair(b[2 * i], b[2 * i + 1]), best_mean[i])
+        _invert(n, g)
+        _weigh(n, g, b, weight, where(is_best, 0.0, weight))
 
 
 @step
 def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, fits: Tile) -> None:
     """``scores[i] = log_prior[i] + b_i^H G_i^-1 b_i - log det G_i``, from P and a one-column q.
 
-    ``fits`` is ``[M_k, n^2 + 2 n]`` to keep the factors for :func:`moments`, or has ``CHUNK`` rows as scratch.
+    ``fits`` has room for all points, to keep the factors for :func:`moments`, or for ``CHUNK`` of them as scratch.
     """
     size, dim = len(p), user.coordinates.shape[1]
     n = size // dim
     lifted_p, lifted_q = complex_tile(p, (size, size)), complex_tile(p, (size, 1))
-    p_factors, q_factors = real_tile(p, (dim * dim, n * n)), real_tile(p, (2 * dim, 2 * n))
+    p_factors, q_factors = real_tile(p, (dim * dim, _fours(n * n))), real_tile(p, (2 * dim, _fours(2 * n)))
     congruence(lifted_p, user.lift_adjoint, p)
     transform(lifted_q, user.lift_adjoint, q)
     pack_blocks(p_factors, lifted_p, n)
@@ -218,20 +238,20 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
     count = len(user.outer)
     for first in range(0, count, CHUNK):
         end = min(first + CHUNK, count)
-        chunk = fits[first:end] if len(fits) >= count else fits[: end - first]
-        table_product(chunk[:, : n * n], user.outer[first:end], p_factors, False)
-        table_product(chunk[:, n * n :], user.parts[first:end], q_factors, False)
-        if n == 4:  # Compiled again for the usual size, with all loops unrolled.
-            _score_chunk(4, scores[first:end], log_prior[first:end], chunk)
-        else:
-            _score_chunk(n, scores[first:end], log_prior[first:end], chunk)
+        chunk = fits[first:] if len(fits) >= count else fits
+        _wide_product(chunk, user.outer[first:end], p_factors, False)
+        _wide_product(chunk[:, _fours(n * n) :], user.parts[first:end], q_factors, False)
+        _score_chunk(scores[first:end], log_prior[first:end], chunk)
 
 
 @step
-def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User) -> None:
-    """As :func:`score_matrices` for n = 1, where G_i is a number and q may have several columns."""
-    dim, columns = q.shape
-    gain = abs(user.lift[0, 0]) ** 2
+def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, inverses: Tile) -> None:
+    """As :func:`score_matrices` for n = 1, where G_i is a number and q may have several columns.
+
+    ``inverses`` takes each 1 / G_i, unless it is empty.
+    """
+    dim, antennas = len(q), q.shape[1] + user.empty
+    gain = abs2(splat(p, user.lift.values[0, 0]))
     energy, factors, forms = (
         complex_tile(p, (dim, dim)),
         real_tile(p, (dim * dim, 2)),
@@ -240,22 +260,23 @@ def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User) -
     multiply(energy, q, q.H)
     pack_blocks(factors[:, :1], p, 1)
     pack_blocks(factors[:, 1:], energy, 1)
-    count = len(user.outer)
-    for first in range(0, count, len(forms)):
-        chunk = forms[: count - first]
-        table_product(chunk, user.outer[first : first + len(chunk)], factors, False)
-        for i in range(len(chunk)):
-            g = maximum(fma(chunk[i, 0], gain, 1.0), 1.0)
-            scores[first + i] = fma(log(g), -columns, fma(chunk[i, 1] / g, gain, log_prior[first + i]))
+    for first in range(0, len(user.outer), len(forms)):
+        table = user.outer[first : first + len(forms)]
+        _narrow_product(forms, table, factors)
+        for i in range(len(table)):
+            g = maximum(fma(forms[i, 0], gain, 1.0), 1.0)
+            scores[first + i] = fma(log(g), -antennas, fma(forms[i, 1] / g, gain, log_prior[first + i]))
+            if len(inverses):
+                inverses[first + i] = 1.0 / g
 
 
 @step
 def score(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User) -> None:
     """Fill ``scores`` with each point's log prior plus log likelihood, from P and q."""
     n = len(p) // user.coordinates.shape[1]
-    fits = real_tile(p, (CHUNK, n * n + 2 * n))
+    fits = real_tile(p, fits_shape(CHUNK, n))
     if n == 1:
-        score_scalars(scores, log_prior, p, q, user)
+        score_scalars(scores, log_prior, p, q, user, scores[:0])
     else:
         score_matrices(scores, log_prior, p, q, user, fits)
 
@@ -269,7 +290,8 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     """
     size, dim = len(s), user.coordinates.shape[1]
     n = size // dim
-    sums, mean_sums = real_tile(s, (dim * dim, n * n)), real_tile(s, (2 * dim, 2 * n))
+    sums = real_tile(s, (_fours(dim * dim), _fours(n * n)))
+    mean_sums = real_tile(s, (_fours(2 * dim), _fours(2 * n)))
     best_mean, mean, gap = complex_tile(s, n), complex_tile(s, (size, 1)), complex_tile(s, size)
     others, unlifted = complex_tile(s, size), complex_tile(s, (size, size))
     fill(best_mean, 0.0)
@@ -277,12 +299,9 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     for first in range(0, count, CHUNK):
         end = min(first + CHUNK, count)
         chunk = fits[first:end]
-        if n == 4:
-            _weigh_chunk(4, chunk, weights[first:end], best - first, best_mean)
-        else:
-            _weigh_chunk(n, chunk, weights[first:end], best - first, best_mean)
-        table_product(sums, user.outer[first:end].T, chunk[:, : n * n], first > 0)
-        table_product(mean_sums, user.parts[first:end].T, chunk[:, n * n :], first > 0)
+        _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
+        _wide_product(sums, user.outer[first:end].T, chunk[:, : n * n], first > 0)
+        _wide_product(mean_sums, user.parts[first:end].T, chunk[:, _fours(n * n) :], first > 0)
     unpack_blocks(unlifted, sums, n)
 
     rest = splat(s, 0.0)

@@ -7,9 +7,10 @@ import numpy as np
 from ncsim.kernels.model import LOG_ZERO
 from ncsim.kernels.probabilities import log_add, log_sum
 from ncsim.kernels.simd import parallel
-from ncsim.kernels.simd.compiling import inlined, kernel, step
+from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import maximum, minimum
 from ncsim.kernels.simd.linalg import fill
+from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import real_tile, real_view
 
 _STATES = 8

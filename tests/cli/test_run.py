@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -108,7 +109,7 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
         with subprocess.Popen([sys.executable, "-m", "ncsim", *words], env=env, **pipes) as process:
             lines = [process.stdout.readline() for _ in range(4)]
             process.send_signal(number)
-            errors = process.communicate()[1]
+            errors = re.sub("Compiling the .*\n", "", process.communicate()[1])
         assert (process.returncode, errors) == (status, ""), lines
         points += 3
         assert points <= len(load_results("out").to_dataframe()) < 50

@@ -6,6 +6,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import ncsim
+from ncsim.kernels import ahead, ep, mmse_sia, pocis
 from tests import systems
 from tests.custom import SingleUserDemapper
 
@@ -41,7 +42,8 @@ def test_bad_arguments_are_refused(name, arguments, message):
         ("ep", PAPER.constellation, ncsim.uncorrelated(2, 4), "has 3 users, but the correlation has 2"),
         ("ep", PAPER.constellation, -ncsim.uncorrelated(3, 4), "not positive semidefinite"),
         ("ep", PAPER.constellation, np.triu(np.ones((3, 4, 4))), "not Hermitian"),
-        ("ep", ncsim.cube_split(16, 4), ncsim.uncorrelated(1, 64), "past the limit of 512"),
+        ("ep", ncsim.cube_split(16, 4), ncsim.local_scattering(64, [0]), "past the limit of 512"),
+        ("ep", ncsim.cube_split(23, 5), ncsim.uncorrelated(1, 64), "uncorrelated fading with T <= 22"),
         ("ep", systems.random_constellation((30,), 4, 0), ncsim.uncorrelated(1, 2), "no power of two"),
         ("pocis", PAPER.constellation, ncsim.uncorrelated(3, 2), "N >= K"),
         ("pocis", *systems.system("unequal-energy"), "at most T-K\\+1"),
@@ -117,9 +119,9 @@ def test_a_subclass_of_a_built_in_demapper_runs_its_own_code():
         Cautious(*PAPER, backend="numba")
 
 
-def test_auto_takes_the_kernel_on_a_cpu_and_tensorflow_under_xla():
-    if tf.config.list_physical_devices("GPU"):
-        pytest.skip("auto takes TensorFlow where there is a GPU")
+def test_auto_takes_the_kernel_also_beside_a_gpu_and_tensorflow_under_xla(monkeypatch):
+    gpu = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind=None: [gpu])
     y, no, _ = PAPER.draw(5, 4)
     auto, compiled = PAPER.demapper("mmse-sia"), PAPER.demapper("mmse-sia", backend="numba")
     np.testing.assert_array_equal(auto(y, no), compiled(y, no))
@@ -149,3 +151,18 @@ def test_epak_warns_once_under_correlation_and_stays_finite(backend):
         found = system.demapper("epak", backend=backend)(*system.draw(10, 50)[:2])
     assert sum("EPAK" in str(warning.message) for warning in caught) == 1
     assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"), [("epak", ep._ep), ("mmse-sia", mmse_sia._mmse_sia), ("pocis", pocis._pocis)]
+)
+def test_what_is_compiled_ahead_is_what_a_demapper_needs(name, kernel, monkeypatch):
+    layouts = []
+    for call in (
+        lambda: ahead.compile_detectors([name], "single"),
+        lambda: PAPER.demapper(name)(*PAPER.draw(0, 2)[:2]),
+    ):
+        monkeypatch.setattr(kernel, "_programs", {})
+        call()
+        layouts.append({layout for layout, _ in kernel._programs})
+    assert layouts[0] >= layouts[1] != set()

@@ -23,6 +23,7 @@ OUTSIDE_THE_METHOD = {
     ("pocis", "unequal-energy"),
     ("epak", "eight-correlated"),
     ("epak", "paper-correlated"),
+    ("epak", "low-rank"),
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:EPAK's Kronecker")
@@ -66,7 +67,7 @@ def test_options_follow_the_equations(name, options, backend):
 
 @given(
     name=st.sampled_from(["ep", "mmse-sia", "genie", "exact"]),
-    sizes=st.lists(st.integers(2, 7), min_size=1, max_size=3),
+    sizes=st.lists(st.integers(2, 5), min_size=1, max_size=4),
     spare_time=st.integers(1, 3),
     antennas=st.integers(1, 6),
     correlated=st.booleans(),
@@ -79,7 +80,8 @@ def test_kernels_match_at_any_size(name, sizes, spare_time, antennas, correlated
     if correlated:
         correlation = ncsim.local_scattering(antennas, rng.uniform(-3, 3, len(sizes)), gains=gains)
     system = systems.System(systems.random_constellation(sizes, len(sizes) + spare_time, seed), correlation)
-    assert_matches(name, system, "numba", {"num_iter": 3} if name in ("ep", "mmse-sia") else {}, seed=seed)
+    options = {"num_iter": 3, "damping": rng.uniform(0.3, 1, 3)} if name in ("ep", "mmse-sia") else {}
+    assert_matches(name, system, "numba", options, seed=seed)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

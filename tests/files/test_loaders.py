@@ -97,3 +97,10 @@ def test_blocks_that_could_be_misread_are_refused(saved, array, options, message
 def test_real_samples_get_a_notice(saved):
     with pytest.warns(UserWarning, match="no imaginary parts"):
         load_blocks(saved(Y.real))
+
+
+@pytest.mark.parametrize("suffix", ["npy", "mat"])
+def test_a_long_last_axis_is_the_blocks_unless_only_antennas_fit(saved, suffix):
+    array = np.arange(2400).reshape(6, 4, 100) + 1j
+    np.testing.assert_array_equal(load_blocks(saved(array, suffix)), np.moveaxis(array, 2, 0))
+    np.testing.assert_array_equal(load_blocks(saved(array, suffix), coherence_time=4), array)

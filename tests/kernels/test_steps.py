@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ncsim.kernels.simd import eigen, lanes, linalg, parallel
+from ncsim.kernels.simd import eigen, lanes, linalg, parallel, sparse
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.tiles import complex_view, real_view
 
@@ -50,7 +50,7 @@ def factorise_indefinite(a, pivots):
 
 @kernel
 def congruence(out, matrix, constant):
-    linalg.congruence(complex_view(out), constant, complex_view(matrix))
+    sparse.congruence(complex_view(out), sparse.part(constant, 0), complex_view(matrix))
 
 
 @kernel
@@ -97,7 +97,7 @@ def test_congruence_reads_the_lower_triangle_alone(size, rows, seed, selects):
     matrix = half + adjoint(half)
     if selects:
         constant = constant * (np.random.default_rng(seed).integers(-1, size, (rows, 1)) == np.arange(size))
-    found, _ = run(congruence, normal(0, rows, rows), np.tril(matrix), constants=(constant,))
+    found, _ = run(congruence, normal(0, rows, rows), np.tril(matrix), constants=(sparse.sparse([constant]),))
     np.testing.assert_allclose(np.tril(found), np.tril(constant @ matrix @ adjoint(constant)), atol=1e-10)
 
 

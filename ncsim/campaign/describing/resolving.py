@@ -204,5 +204,8 @@ def _batch_size(info: CurveInfo, constellation: Constellation) -> int:
     hypotheses = sum(constellation.sizes)
     if info.family == "exact" or "tv" in info.scenario["metrics"]:
         hypotheses = max(hypotheses, math.prod(constellation.sizes) // 16)
-    frames = min(2**23 // (hypotheses * info.num_blocks), 64 if info.scenario["code"] == "none" else 16)
+    draws = 2 * (constellation.num_users + constellation.coherence_time) * info.scenario["antennas"]
+    frames = min(
+        2**23 // (max(hypotheses, draws) * info.num_blocks), 64 if info.scenario["code"] == "none" else 16
+    )
     return 1 << max(frames // info.scenario["draws"], 1).bit_length() - 1

@@ -14,9 +14,9 @@ from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.store import FolderStore, Store, writing
 from ncsim.campaign.reporting.tally import Tally
-from ncsim.campaign.running.pools import Pool, open_pool
+from ncsim.campaign.running.pools import LocalPool, Pool, open_pool
 from ncsim.campaign.running.schedule import Schedule, Simulate, Unit
-from ncsim.campaign.running.simulator import simulate_unit
+from ncsim.campaign.running.simulator import compile_while_loading, simulate_unit
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -87,6 +87,10 @@ def run(
         try:
             if not schedule.finished:
                 with open_pool(simulate, client, experiment.workers, experiment.scheduler) as pool:
+                    if isinstance(pool, LocalPool) and simulate is simulate_unit:
+                        compile_while_loading(
+                            [curve.curve.job for curve in schedule.curves.values() if not curve.finished]
+                        )
                     _work(schedule, pool, report, stop or threading.Event())
         except BaseException:
             with contextlib.suppress(OSError):

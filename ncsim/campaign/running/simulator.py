@@ -1,8 +1,10 @@
 """Simulate work units on ncsim's link. TensorFlow is loaded with the first unit."""
 
+import sys
 import threading
 import time
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,8 @@ from ncsim.campaign.reporting.tally import BY_USER, Samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, Outcome, Unit
 from ncsim.catalog.demappers import Receiver
 from ncsim.checks import InputError
+from ncsim.kernels.ahead import compile_detectors
+from ncsim.kernels.simd.background import in_background
 from ncsim.quiet import import_tensorflow
 
 if TYPE_CHECKING:
@@ -30,6 +34,13 @@ _MAX_CACHED_CURVES = 2 * INTERLEAVED_CURVES
 def stream_of(snr_db: float, draw: int = 0) -> int:
     """Return the ``stream`` of ``Link.simulate`` that campaigns use at an SNR, whatever the demapper."""
     return (draw << 32) + round(snr_db * 1e6) + 2**31
+
+
+def compile_while_loading(jobs: Sequence[Job]) -> None:
+    """Let the core that the import of TensorFlow leaves idle compile these jobs' kernels."""
+    names = {job.receiver.name for job in jobs if job.info.scenario["backend"] != "tensorflow"}
+    if names and "tensorflow" not in sys.modules:
+        in_background(compile_detectors, names, jobs[0].info.scenario["precision"])
 
 
 def simulate_unit(job: Job, unit: Unit) -> Outcome:

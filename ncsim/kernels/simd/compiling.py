@@ -1,51 +1,89 @@
-"""The decorators of the kernels, and the cache of compiled code."""
+"""Kernels: the functions that Python calls. Each is compiled at its first call, and kept on disk."""
 
 import functools
-import hashlib
-import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
-from ncsim.cache import cache_root
-
-# Kernels allocate on the stack alone, so they need no reference counts.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-def step(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels and other steps call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+from ncsim import cache, notices
+from ncsim.kernels.simd import machine, parallel
+from ncsim.kernels.simd.background import in_background
+from ncsim.kernels.simd.steps import translated
+from ncsim.quiet import without_collections
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a step that is copied into its callers, where constant sizes unroll its loops."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+class Kernel:
+    """A compiled function of arrays, numbers and tuples of them, which returns nothing and releases the GIL.
+
+    Subnormal numbers count as zero while it runs. A call's ``size`` is what its steps read as ``fixed_size()``.
+
+    Args:
+        function: what to compile.
+        both_precisions: whether work in single precision will need double soon. If there is a core to spare,
+            another process then compiles that meanwhile.
+    """
+
+    def __init__(self, function: Callable[..., None], both_precisions: bool = False) -> None:
+        self._function, self._both_precisions = function, both_precisions
+        self._programs: dict[Any, machine.Program] = {}
+        self.__module__ = function.__module__
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    def __call__(self, *arguments: Any, size: int = 1) -> None:
+        words: list[int] = []
+        key = machine.flatten(arguments, words), size
+        if key not in self._programs:
+            with global_compiler_lock:
+                self._programs[key] = self._programs.get(key) or self.load(arguments, size)
+        self._programs[key](words)
+
+    def load(self, arguments: tuple[Any, ...], size: int) -> machine.Program:
+        """Return the machine code for arguments of these types, from the cache or compiled now."""
+        layout, name = machine.flatten(arguments, []), self._function.__name__
+        single = "'f'" in str(layout)
+
+        @functools.cache
+        def announce() -> None:
+            label = name.strip("_").replace("_", "-")
+            notices.announce(
+                f"Compiling the {label} kernel in {'single' if single else 'double'} precision, once"
+            )
+
+        @without_collections()
+        def whole() -> list[bytes | str]:
+            if single and self._both_precisions:
+                in_background(self.load, parallel.in_precision(arguments, "float64"), size)
+            root = translated(self._function, tuple(map(numba.typeof, arguments)), "step")
+            steps = [found for found in root.reached() if found.kind == "step"]
+            return [machine.entry_point(root), *map(machine.prepared, steps)]
+
+        def kept(key: Any, make: Callable[[], Any]) -> Any:
+            return cache.kept("kernels", (_environment(), key), make, announce)
+
+        parts = kept((Path(self._function.__code__.co_filename).read_bytes(), name, layout), whole)
+        return machine.Program(
+            [
+                part
+                if isinstance(part, bytes)
+                else kept((part, size), functools.partial(machine.for_size, part, size))
+                for part in parts
+            ]
+        )
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, without the GIL, and keep its code on disk if possible."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
-    configured = numba.config.CACHE_DIR
-    try:
-        cache_folder().mkdir(parents=True, exist_ok=True)
-        if os.access(cache_folder(), os.W_OK):
-            numba.config.CACHE_DIR = str(cache_folder())
-            compiled.enable_caching()
-    except (OSError, RuntimeError):
-        pass  # Nowhere to write: each process compiles for itself.
-    finally:
-        numba.config.CACHE_DIR = configured
-    return compiled
+kernel = Kernel
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """Return the folder for this version of the kernels.
-
-    Numba notices a change in a kernel's own file alone, so the name is a hash of all the files.
-    """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return cache_root() / "kernels" / hashlib.sha256(sources).hexdigest()[:16]
+def _environment() -> tuple[Any, ...]:
+    """Return all that the machine code depends on. Where ncsim is installed is not part of it."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__
+    return cache.digest(sources), versions, machine.description()

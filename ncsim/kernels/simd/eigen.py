@@ -2,9 +2,21 @@
 
 from typing import Any as Tile
 
-from ncsim.kernels.simd.compiling import step
-from ncsim.kernels.simd.lanes import abs2, any_lane, conj, epsilon, fma, maximum, splat, sqrt, where
-from ncsim.kernels.simd.linalg import add_outer, fill, inner, mirror, scale, set_product
+from ncsim.kernels.simd.lanes import (
+    abs2,
+    any_lane,
+    conj,
+    epsilon,
+    fma,
+    inverse_sqrt,
+    maximum,
+    pair,
+    splat,
+    sqrt,
+    where,
+)
+from ncsim.kernels.simd.linalg import add_outer, copy, inner, mirror, scale, set_product
+from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile, real_tile
 
 _NEGLIGIBLE = 1e-30
@@ -12,11 +24,18 @@ _TAKEN = 1e30
 _MAX_SWEEPS = 30
 
 
-@step
-def diagonalise(a: Tile, values: Tile, rotation: Tile) -> Tile:
-    """Find the eigenvalues of ``a``, and leave in ``a`` and ``rotation`` what :func:`take_smallest` needs.
+@inlined
+def turns_shape(size: int) -> tuple[int, int, int]:
+    """Return the shape of the complex tile that records the rotations, as ``cos + j sin``, by stage and sweep."""
+    return size, _MAX_SWEEPS, size
 
-    Returns the size of the rounding error in the eigenvalues.
+
+@step
+def diagonalise(a: Tile, values: Tile, turns: Tile) -> Tile:
+    """Find the eigenvalues of ``a``, and leave in ``a`` and ``turns`` what :func:`take_smallest` needs.
+
+    Few eigenvectors are wanted, so the rotations are recorded and not multiplied together. Returns the size
+    of the rounding error in the eigenvalues.
     """
     size = len(a)
     off = real_tile(a, size)
@@ -24,13 +43,13 @@ def diagonalise(a: Tile, values: Tile, rotation: Tile) -> Tile:
     norm = splat(a, 0.0)
     for i in range(size):
         norm = maximum(norm, abs(values[i]) + abs(off[i]))
-        fill(rotation[i], 0.0)
-        rotation[i, i] = 1.0
     tolerance = norm * epsilon(a)
 
     shifted = splat(a, 0.0)
     for top in range(size):
-        for _ in range(_MAX_SWEEPS):
+        sweeps = turns[top, 0, size - 1 :]  # No rotation needs this place.
+        sweeps[0] = 0.0
+        for sweep in range(_MAX_SWEEPS):
             active = abs(off[top]) > tolerance
             if not any_lane(active):
                 break
@@ -39,26 +58,35 @@ def diagonalise(a: Tile, values: Tile, rotation: Tile) -> Tile:
             root = sqrt(fma(slope, slope, 1.0))
             shift = where(active, values[top] - off[top] / (slope + where(slope < 0.0, -root, root)), 0.0)
             shifted += shift
-            _sweep(values[top:], off[top:], rotation[top:], shift, where(active, 1.0, 0.0))
+            _sweep(values[top:], off[top:], turns[top, sweep, top:], shift, where(active, 1.0, 0.0))
+            sweeps[0] += 1.0
         values[top] += shifted
     return tolerance
 
 
 @step
-def take_smallest(vector: Tile, a: Tile, values: Tile, rotation: Tile) -> Tile:
+def take_smallest(vector: Tile, a: Tile, values: Tile, turns: Tile) -> Tile:
     """Return the smallest eigenvalue not yet taken, and put its unit eigenvector in ``vector``."""
     size = len(a)
     value, chosen = values[0], splat(a, 0.0)
     for i in range(1, size):
         chosen = where(values[i] < value, i, chosen)
         value = where(values[i] < value, values[i], value)
-    fill(vector, 0.0)
+    real = real_tile(a, size)
     for i in range(size):
-        mine = chosen == i
-        if any_lane(mine):
-            values[i] = where(mine, _TAKEN, values[i])
-            for j in range(size):
-                vector[j] = where(mine, rotation[i, j], vector[j].real)
+        values[i], real[i] = where(chosen == i, _TAKEN, values[i]), where(chosen == i, 1.0, 0.0)
+    for top in range(size - 2, -1, -1):
+        sweeps = 0
+        while any_lane(turns[top, 0, size - 1].real > sweeps):
+            sweeps += 1
+        for sweep in range(sweeps - 1, -1, -1):
+            upper = real[top]
+            for i in range(top, size - 1):
+                turn, lower = turns[top, sweep, i], real[i + 1]
+                real[i] = fma(turn.real, upper, turn.imag * lower)
+                upper = fma(-turn.imag, upper, turn.real * lower)
+            real[size - 1] = upper
+    copy(vector, real)
     for j in range(size - 2, -1, -1):
         reflector, tail = a[j, j + 1 :], vector[j + 1 :]
         factor = -a[j, j] * inner(reflector, tail)
@@ -72,18 +100,18 @@ def make_absolute(c: Tile) -> None:
     """Replace the Hermitian ``c`` by ``c - 2 sum(value v v^H)`` over its negative eigenvalues."""
     size = len(c)
     a, vector = complex_tile(c, (size, size)), complex_tile(c, size)
-    values, rotation = real_tile(c, size), real_tile(c, (size, size))
+    values, turns = real_tile(c, size), complex_tile(c, turns_shape(size))
     for i in range(size):
         for j in range(size):
             a[i, j] = c[i, j]
-    tolerance = diagonalise(a, values, rotation)
+    tolerance = diagonalise(a, values, turns)
     negatives = splat(c, 0.0)
     for i in range(size):
         negatives += where(values[i] < -tolerance, 1.0, 0.0)
     for taken in range(size):
         if not any_lane(negatives > taken):
             break
-        value = take_smallest(vector, a, values, rotation)
+        value = take_smallest(vector, a, values, turns)
         add_outer(c, vector, where(negatives > taken, -2.0 * value, 0.0))
     mirror(c)
 
@@ -122,7 +150,7 @@ def _tridiagonalise(a: Tile, diagonal: Tile, off: Tile) -> None:
 
 
 @step
-def _sweep(diagonal: Tile, off: Tile, rotation: Tile, shift: Tile, moving: Tile) -> None:
+def _sweep(diagonal: Tile, off: Tile, turns: Tile, shift: Tile, moving: Tile) -> None:
     """One QL step on ``tridiagonal - shift I`` in the lanes where ``moving`` is 1; the rest stay as they are."""
     last = len(diagonal) - 1
     active = moving > 0.0
@@ -131,15 +159,10 @@ def _sweep(diagonal: Tile, off: Tile, rotation: Tile, shift: Tile, moving: Tile)
         d, e = diagonal[i] - shift, off[i]
         g, h = c * e, c * p
         energy = fma(p, p, e * e)
-        turns = active & (energy > _NEGLIGIBLE)
-        radius = sqrt(energy)
-        off[i + 1] = where(active, s * radius, off[i + 1])
-        c, s = where(turns, p / radius, 1.0), where(turns, e / radius, 0.0)
+        turning, inverse = active & (energy > _NEGLIGIBLE), inverse_sqrt(maximum(energy, _NEGLIGIBLE))
+        off[i + 1] = where(active, s * energy * inverse, off[i + 1])
+        c, s = where(turning, p * inverse, 1.0), where(turning, e * inverse, 0.0)
         p = fma(c, d, -s * g)
-        diagonal[i + 1] = fma(s, fma(c, g, s * d), h)
-        upper, lower = rotation[i], rotation[i + 1]
-        for j in range(len(upper)):
-            a, b = upper[j], lower[j]
-            upper[j], lower[j] = fma(c, a, -s * b), fma(s, a, c * b)
+        diagonal[i + 1], turns[i] = fma(s, fma(c, g, s * d), h), pair(c, s)
     off[0] = where(active, s * p, off[0])
     diagonal[0] = c * p

@@ -257,6 +257,18 @@ def sqrt(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def inverse_sqrt(_: Any, a: Any) -> Any:
+    """``1 / sqrt(a)`` of a positive value, to a few roundings. Where the CPU can estimate it, it takes no division."""
+
+    def body(emit: Emitter, a: Parts) -> Parts:
+        root = emit.call("sqrt", a[0])
+        root.fastmath.add("fast")
+        return emit.ir.fdiv(emit.constant(1.0), root, flags=["fast"]), None
+
+    return _typed("real", body, (a,))
+
+
+@intrinsic
 def exp(_: Any, a: Any) -> Any:
     """The exponential of a real value, to rounding, below overflow.
 

@@ -2,11 +2,9 @@
 
 from typing import Any as Tile
 
-import numpy as np
-
-from ncsim.kernels.simd.compiling import inlined, step
 from ncsim.kernels.simd.lanes import abs2, conj, epsilon, fma, maximum, minimum, splat, sqrt, where
-from ncsim.kernels.simd.tiles import complex_tile, integers
+from ncsim.kernels.simd.steps import inlined, step
+from ncsim.kernels.simd.tiles import complex_tile
 
 
 @inlined
@@ -47,6 +45,18 @@ def set_identity(matrix: Tile, diagonal: Tile) -> None:
         matrix[i, i] = diagonal
 
 
+@inlined
+def add_four(out: Tile, a: Tile, b: Tile, c: Tile, d: Tile, sign: float) -> None:
+    """Add ``sign`` times these to the first four entries of a vector, or to as many as it has."""
+    out[0] = fma(a, sign, out[0])
+    if len(out) > 1:
+        out[1] = fma(b, sign, out[1])
+    if len(out) > 2:
+        out[2] = fma(c, sign, out[2])
+    if len(out) > 3:
+        out[3] = fma(d, sign, out[3])
+
+
 @step
 def add_product(out: Tile, matrix: Tile, vector: Tile, sign: float) -> None:
     """``out += sign * matrix @ vector``, four rows at a time so that the sums do not wait on each other."""
@@ -65,13 +75,7 @@ def add_product(out: Tile, matrix: Tile, vector: Tile, sign: float) -> None:
             sum1 = fma(row1[j], x, sum1)
             sum2 = fma(row2[j], x, sum2)
             sum3 = fma(row3[j], x, sum3)
-        out[i] = fma(sum0, sign, out[i])
-        if i + 1 <= last:
-            out[i + 1] = fma(sum1, sign, out[i + 1])
-        if i + 2 <= last:
-            out[i + 2] = fma(sum2, sign, out[i + 2])
-        if i + 3 <= last:
-            out[i + 3] = fma(sum3, sign, out[i + 3])
+        add_four(out[i:], sum0, sum1, sum2, sum3, sign)
 
 
 @inlined
@@ -107,54 +111,6 @@ def add_outer(matrix: Tile, vector: Tile, weight: Tile) -> None:
 
 
 @step
-def transform(out: Tile, constant: np.ndarray, matrix: Tile) -> None:
-    """``out = constant @ matrix``, for a NumPy matrix that all lanes share; its zeros cost nothing."""
-    for i in range(len(out)):
-        row, empty = out[i], True
-        for j in range(len(matrix)):
-            if constant[i, j] != 0:
-                factor, source = splat(out, constant[i, j]), matrix[j]
-                if empty:
-                    for column in range(len(row)):
-                        row[column] = factor * source[column]
-                else:
-                    for column in range(len(row)):
-                        row[column] = fma(factor, source[column], row[column])
-                empty = False
-        if empty:
-            fill(row, 0.0)
-
-
-@step
-def congruence(out: Tile, constant: np.ndarray, matrix: Tile) -> None:
-    """``out = constant @ matrix @ constant^H``, in the lower triangles of both; the upper ones are scratch.
-
-    The matrices of precoded and pilot constellations only select rows, which takes one pass.
-    """
-    half, sources = complex_tile(out, (len(matrix), len(out))), integers(len(out))
-    selects = True
-    for i in range(len(out)):
-        sources[i] = -1
-        for j in range(len(matrix)):
-            if constant[i, j] != 0:
-                selects, sources[i] = selects and sources[i] < 0, j
-    if not selects:
-        mirror(matrix)
-        transform(half.H, constant, matrix)
-        transform(out, constant, half)
-        return
-    for i in range(len(out)):
-        a = sources[i]
-        for j in range(i + 1):
-            b = sources[j]
-            if a < 0 or b < 0:
-                out[i, j] = 0.0
-            else:
-                entry = matrix[a, b] if a >= b else conj(matrix[b, a])
-                out[i, j] = entry * (constant[i, a] * constant[j, b].conjugate())
-
-
-@step
 def cholesky(a: Tile) -> Tile:
     """Overwrite the lower triangle of the leading square of ``a`` with its Cholesky factor L.
 
@@ -177,7 +133,8 @@ def cholesky(a: Tile) -> Tile:
 def ldl(a: Tile, pivots: Tile) -> Tile:
     """As :func:`cholesky` for an indefinite ``L D L^H``: L has a unit diagonal, and B becomes ``B L^-H D^-1``.
 
-    There is no pivoting. Returns the growth, the largest ``|L_ij|^2 |D_j|``, by which rounding is magnified.
+    There is no pivoting. Returns the growth, by which rounding is magnified in a matrix with entries near 1: the
+    largest of ``|L_ij|^2 |D_j|`` and ``1 / |D_j|``.
     """
     size = a.shape[1]
     weighted = complex_tile(a, size)
@@ -187,11 +144,12 @@ def ldl(a: Tile, pivots: Tile) -> Tile:
         for k in range(j):
             weighted[k] = a[j, k] * pivots[k]
             total = fma(abs2(a[j, k]), abs(pivots[k]), total)
-        growth = maximum(growth, total)
         add_product(a[j:, j], a[j:, :j], weighted[:j].H, -1.0)
         pivot = a[j, j].real
         pivots[j] = where(abs(pivot) > epsilon(a), pivot, epsilon(a))
-        scale(a[j + 1 :, j], 1.0 / pivots[j])
+        inverse = 1.0 / pivots[j]
+        growth = maximum(maximum(growth, total), abs(inverse))
+        scale(a[j + 1 :, j], inverse)
     return growth
 
 
@@ -204,3 +162,17 @@ def invert_lower(out: Tile, lower: Tile) -> None:
             add_product(out[i, j : min(j + 4, i)], out[j:i, j:].T, lower[i, j:i], -1.0)
         out[i, i] = 1.0
         scale(out[i, : i + 1], 1.0 / lower[i, i].real)
+
+
+@step
+def triangulate(lower: Tile, rows: Tile) -> None:
+    """Find ``lower`` in ``rows = lower @ U``, with orthonormal rows in U, by Gram and Schmidt. It uses up ``rows``."""
+    for j in range(len(rows)):
+        length = sqrt(inner(rows[j], rows[j]).real)
+        scale(rows[j], where(length > 0.0, 1.0 / length, 0.0))
+        fill(lower[j, j:], 0.0)
+        lower[j, j] = length
+        for i in range(j + 1, len(rows)):
+            lower[i, j] = share = inner(rows[j], rows[i])
+            for column in range(rows.shape[1]):
+                rows[i, column] = fma(-share, rows[j, column], rows[i, column])

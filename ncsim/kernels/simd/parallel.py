@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,8 +16,8 @@ from ncsim.threads import get_num_threads
 _WORKING_BYTES = 2**29
 # Room for Python, and for Numba when a thread compiles.
 _SPARE_STACK_BYTES = 2**24
-# Tasks grow until they take this long, which hides the Python around them.
-_TASK_SECONDS = 0.004
+# Tasks grow until they take this long, which hides the Python around each: up to a millisecond, with cold caches.
+_TASK_SECONDS = 0.05
 _TASK_BYTES = 2**21
 
 _starting = threading.Lock()
@@ -25,6 +26,17 @@ _starting = threading.Lock()
 def lane_count(dtype: DTypeLike) -> int:
     """Return how many blocks make a group of lanes."""
     return LANE_BYTES // np.dtype(dtype).itemsize
+
+
+def in_precision(value: Any, dtype: DTypeLike) -> Any:
+    """Return real and complex arrays, also inside tuples, as contiguous ones of that precision."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(in_precision(item, dtype) for item in value)
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "fc":
+        return value
+    return np.array(
+        value, np.result_type(dtype, np.complex64) if np.iscomplexobj(value) else dtype, order="C"
+    )
 
 
 def empty_lanes(groups: int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

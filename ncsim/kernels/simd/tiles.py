@@ -229,13 +229,3 @@ def adjacent(_: Any, tile: Any) -> Any:
         return _make(builder, data, shape, [*strides[:-1], cgutils.intp_t(1)])
 
     return (tile(tile), generate) if tile.item.kind == "real" else None
-
-
-@intrinsic
-def integers(_: Any, count: Any) -> Any:
-    """Room on the stack for ``count`` plain integers."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.alloca(cgutils.intp_t, values[0])
-
-    return types.CPointer(types.intp)(types.intp), generate

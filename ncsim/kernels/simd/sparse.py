@@ -1,0 +1,93 @@
+"""Products of tiles with sparse NumPy matrices, which all lanes share."""
+
+from collections.abc import Iterable
+from typing import Any as Tile
+from typing import NamedTuple
+
+import numpy as np
+
+from ncsim.kernels.simd.lanes import conj, fma, splat
+from ncsim.kernels.simd.linalg import add_four, fill, mirror
+from ncsim.kernels.simd.steps import inlined, step
+from ncsim.kernels.simd.tiles import complex_tile
+
+
+class Sparse(NamedTuple):
+    """Matrices as ``[..., rows, width]``: the columns and the values of each row's entries, padded with zeros."""
+
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def sparse(matrices: Iterable[np.ndarray]) -> Sparse:
+    """Return a stack of matrices of one shape. They are read one at a time."""
+    parts = []
+    for matrix in matrices:
+        width = max(1, np.count_nonzero(matrix, axis=1).max())
+        columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
+        parts.append((columns.copy(), np.take_along_axis(matrix.astype(complex), columns, axis=1)))
+    width = max(columns.shape[1] for columns, _ in parts)
+    padded = [[np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in part] for part in parts]
+    return Sparse(*map(np.stack, zip(*padded, strict=True)))
+
+
+@inlined
+def part(stack: Sparse, key: int | slice) -> Sparse:
+    """Return ``stack[key]``: one matrix of a stack, or some rows of a matrix."""
+    return Sparse(stack.columns[key], stack.values[key])
+
+
+@step
+def add_sparse_product(out: Tile, matrix: Sparse, vector: Tile) -> None:
+    """``out += matrix[: len(out)] @ vector``, four rows at a time."""
+    columns, values = matrix
+    last = len(out) - 1
+    for i in range(0, len(out), 4):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        sum0 = sum1 = sum2 = sum3 = splat(out, 0j)
+        for j in range(values.shape[1]):
+            sum0 = fma(values[i, j], vector[columns[i, j]], sum0)
+            sum1 = fma(values[i1, j], vector[columns[i1, j]], sum1)
+            sum2 = fma(values[i2, j], vector[columns[i2, j]], sum2)
+            sum3 = fma(values[i3, j], vector[columns[i3, j]], sum3)
+        add_four(out[i:], sum0, sum1, sum2, sum3, 1.0)
+
+
+@step
+def transform(out: Tile, constant: Sparse, matrix: Tile) -> None:
+    """``out = constant @ matrix``."""
+    for j in range(out.shape[1]):
+        fill(out[:, j], 0.0)
+        add_sparse_product(out[:, j], constant, matrix[:, j])
+
+
+@step
+def add_congruence(out: Tile, constant: Sparse, matrix: Tile) -> None:
+    """``out += constant @ matrix @ constant^H``, in the lower triangles of both. It may mirror ``matrix``.
+
+    The matrices of precoded and pilot constellations only select rows, which takes one pass.
+    """
+    columns, values = constant
+    if values.shape[1] > 1:
+        half = complex_tile(out, (len(out), len(matrix)))
+        mirror(matrix)
+        transform(half, constant, matrix)
+        for i in range(len(out)):
+            add_sparse_product(out[i, : i + 1].H, constant, half[i].H)
+        return
+    for i in range(len(out)):
+        if values[i, 0].real != 0 or values[i, 0].imag != 0:
+            a, left = columns[i, 0], splat(out, values[i, 0])
+            for j in range(i + 1):
+                b, right = columns[j, 0], values[j, 0]
+                if right.real != 0 or right.imag != 0:
+                    entry = matrix[a, b] if a >= b else conj(matrix[b, a])
+                    out[i, j] = fma(entry * left, conj(splat(out, right)), out[i, j])
+
+
+@inlined
+def congruence(out: Tile, constant: Sparse, matrix: Tile) -> None:
+    """As :func:`add_congruence`, from zero."""
+    for i in range(len(out)):
+        fill(out[i, : i + 1], 0.0)
+    add_congruence(out, constant, matrix)
