@@ -1,27 +1,50 @@
 """Measure speed and memory, and print Markdown tables. Run nothing else meanwhile.
 
-python scripts/benchmark.py [--quick] [SECTION ...]
+python scripts/benchmark.py [--quick] [--beside REVISION] [SECTION ...]
 """
 
 import argparse
 import importlib
 import platform
+import re
 import sys
 from importlib.metadata import version
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The paper's form in NumPy lives under tests/.
 
-SECTIONS = ("costs", "receivers", "link", "cores", "scaling", "memory", "startup", "campaign")
+SECTIONS = (
+    "costs",
+    "kernels",
+    "antennas",
+    "receivers",
+    "link",
+    "cores",
+    "scaling",
+    "memory",
+    "startup",
+    "campaign",
+    "workers",
+    "tests",
+)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor() or platform.machine()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default"
+        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; by default all but tests"
     )
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: shows that it runs, measures little"
+    )
+    parser.add_argument(
+        "--beside", metavar="REVISION", help="measure a git revision too, in the sections that compare"
     )
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(SECTIONS):
@@ -31,17 +54,19 @@ def main() -> None:
 
     import ncsim
     from ncsim.quiet import import_tensorflow
+    from scripts.benchmarks import trees
 
     import_tensorflow()
     blas: dict[str, str] = next((pool for pool in threadpool_info() if pool["user_api"] == "blas"), {})
     libraries = ", ".join(f"{name} {version(name)}" for name in ("tensorflow", "numba", "numpy"))
     print(
-        f"{ncsim.get_num_threads()} cores, {platform.machine()}; Python {platform.python_version()}, {libraries};"
+        f"{ncsim.get_num_threads()} cores of {_processor()}; Python {platform.python_version()}, {libraries};"
     )
     print(f"BLAS {blas.get('internal_api')} with {blas.get('architecture')} kernels.\n")
-    for name in arguments.sections or SECTIONS:
-        section = importlib.import_module(f"scripts.benchmarks.{name}")
-        print(f"### {name.capitalize()}\n\n{section.run(arguments.quick)}", flush=True)
+    with trees.opened(arguments.beside) as versions:
+        for name in arguments.sections or SECTIONS[:-1]:
+            section = importlib.import_module(f"scripts.benchmarks.{name}")
+            print(f"### {name.capitalize()}\n\n{section.run(arguments.quick, versions)}", flush=True)
 
 
 if __name__ == "__main__":

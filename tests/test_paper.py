@@ -9,6 +9,7 @@ import pytest
 from ncsim import campaign
 from ncsim.campaign import paper
 from scripts import benchmark, reproduce_paper
+from scripts.benchmarks import measuring
 
 TABLES = Path(__file__).parent.parent / "docs" / "paper"
 
@@ -69,8 +70,11 @@ def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
 
 
 def test_the_benchmark_runs(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["", "--quick", "costs", "receivers", "link", "cores", "scaling"])
+    sections = ["costs", "kernels", "antennas", "receivers", "link", "cores", "scaling"]
+    monkeypatch.setattr(sys, "argv", ["", "--quick", *sections])
+    monkeypatch.setattr(measuring, "YARDSTICK_SIZE", 64)
+    monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 5
+    assert printed.count("| --- |\n") == 8
     assert "nan" not in printed

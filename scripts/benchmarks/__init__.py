@@ -1,1 +1,1 @@
-"""The sections of the benchmark. Each has ``run(quick)``, which returns Markdown."""
+"""The sections of the benchmark. Each has ``run(quick, trees)``, which returns Markdown."""

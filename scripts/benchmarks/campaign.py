@@ -13,6 +13,7 @@ from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import Outcome, Unit
 from ncsim.campaign.running.simulator import build_link
 from scripts.benchmarks.measuring import table
+from scripts.benchmarks.trees import Tree
 
 SNR_DB = 1.0
 
@@ -80,7 +81,7 @@ def units_a_second(units: int, client: Any = None) -> float:
     return units / _run_on_disk(_one_point(units * batch_size), **options)
 
 
-def run(quick: bool) -> str:
+def run(quick: bool, trees: list[Tree]) -> str:
     """Return the measurements as a Markdown table."""
     from ncsim.campaign.running import cluster
 

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 import ncsim
 from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import BLOCKS, Workload, median_seconds, paper_system, table, yardstick
+from scripts.benchmarks.trees import Tree
 
 CASES = (
     ("ep", 4, False),
@@ -19,7 +20,7 @@ CASES = (
 )
 
 
-def run(quick: bool) -> str:
+def run(quick: bool, trees: list[Tree]) -> str:
     cores = ncsim.get_num_threads()
     rows: list[list[Any]] = []
     for name, bits, correlated in CASES[: 1 if quick else None]:

@@ -1,4 +1,4 @@
-"""Each demapper's cost, beside its target, its TensorFlow form and the paper's form in NumPy."""
+"""Each demapper's cost, beside its TensorFlow form and the paper's form in NumPy."""
 
 import importlib
 from typing import Any
@@ -15,19 +15,20 @@ from scripts.benchmarks.measuring import (
     table,
     yardstick,
 )
+from scripts.benchmarks.trees import Tree
 
-# Millions of multiply-adds a block at B=4 and B=8, by demapper and by whether the fading is correlated.
-TARGETS = {
-    ("ep", False): (12, 20),
-    ("ep", True): (12, 20),
-    ("epak", False): (12, 20),
-    ("mmse-sia", False): (0.8, 2),
-    ("mmse-sia", True): (5, 10),
-    ("pocis", False): (0.8, 1.5),
-    ("genie", False): (0.8, 1.5),
-    ("exact", False): (3, 3000),
-    ("exact", True): (30, None),
-}
+# Each demapper, whether the fading is correlated, and the values of B.
+CASES = [
+    ("ep", False, (4, 8)),
+    ("ep", True, (8,)),
+    ("epak", False, (8,)),
+    ("mmse-sia", False, (4, 8)),
+    ("mmse-sia", True, (8,)),
+    ("pocis", False, (8,)),
+    ("genie", False, (8,)),
+    ("exact", False, (4, 8)),
+    ("exact", True, (4,)),
+]
 
 
 def _tensorflow_seconds(work: Workload, budget: float) -> float:
@@ -48,20 +49,17 @@ def _numpy_seconds(name: str, work: Workload) -> float:
     return median_seconds(lambda: form(*given, **{key: rows[0] for key, rows in work.told.items()}), 0.2)
 
 
-def run(quick: bool) -> str:
+def run(quick: bool, trees: list[Tree]) -> str:
     rows: list[list[Any]] = []
     rates = []
-    for (name, correlated), targets in list(TARGETS.items())[: 1 if quick else None]:
-        for bits, target in zip((4, 8), targets, strict=True):
-            if target is None or (quick and bits == 8):
-                continue
+    for name, correlated, sizes in CASES[: 1 if quick else None]:
+        for bits in sizes[: 1 if quick else None]:
             system, rate = paper_system(bits, correlated), yardstick(0.5) / 1e6
             rates.append(rate / 1e3)
             work = Workload(name, *system, backend="numba")
             huge = (name, bits) == ("exact", 8)
-            work.on(16)
-            seconds = median_seconds(work.on(BLOCKS, warm=not huge)) / BLOCKS
-            row = [catalog.entry(name).label, "correlated" if correlated else "uncorrelated", bits, target]
+            seconds = work.seconds_a_block(64 if huge or quick else BLOCKS)
+            row = [catalog.entry(name).label, "correlated" if correlated else "uncorrelated", bits]
             slow = ["not run"] * 2 if huge else [
                 rate * _tensorflow_seconds(Workload(name, *system, backend="tensorflow"), 0.1 if quick else 0.7),
                 rate * _numpy_seconds(name, work),
@@ -71,7 +69,6 @@ def run(quick: bool) -> str:
         "Demapper",
         "Fading",
         "B",
-        "Target",
         "Numba",
         "Numba, µs a block",
         "TensorFlow",

@@ -5,41 +5,43 @@ from typing import Any
 import numpy as np
 
 import ncsim
-from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import Workload, elapsed, paper_system, table
+from scripts.benchmarks.trees import Tree
 
 FRAMES = 16
 SNR_DB = 2.0
 
 
-def _row(name: str, code: Any, repeats: int) -> list[Any]:
+def _row(name: str, decoder: str, repeats: int) -> list[Any]:
     constellation, correlation = paper_system(8)
-    demapper = Workload(name, constellation, correlation).demapper
+    demapper, code = Workload(name, constellation, correlation).demapper, ncsim.TurboCode(decoder=decoder)
     link = ncsim.Link(ncsim.Mapper(constellation), ncsim.RayleighBlockFading(correlation), demapper, code)
     sent = link.simulate(FRAMES, SNR_DB)
     llr = link.interleaver.inverse(np.reshape(sent.llr, (FRAMES, 3, -1)))
+    encode = (
+        ncsim.import_tensorflow().function(code).get_concrete_function(sent.b)
+    )  # A graph, as in the link.
     stages = [
         lambda: link(FRAMES, snr_db=SNR_DB),
         lambda: demapper(sent.y, sent.no),
-        lambda: code(sent.b),
+        lambda: encode(sent.b),
         lambda: code.decode(llr),
     ]
-    whole, *parts = np.median([[elapsed(stage) for stage in stages] for _ in range(repeats)], axis=0).tolist()
-    shares = [f"{part / whole:.0%}" for part in (*parts, whole - sum(parts))]
-    return [catalog.entry(name).label, code.decoder, 1e3 * whole / FRAMES, *shares, whole / sum(parts)]
-
-
-def run(quick: bool) -> str:
-    codes = [ncsim.TurboCode(decoder=decoder) for decoder in ("sionna", "compiled")[: 1 if quick else 2]]
-    rows = [_row(name, code, 1 if quick else 15) for code in codes for name in ("ep", "mmse-sia")]
-    header = [
-        "Demapper",
-        "Decoder",
-        "ms a frame",
-        "Demapper",
-        "Encoder",
-        "Decoder",
-        "All else",
-        "Link over the three",
+    times = np.array([[elapsed(stage) for stage in stages] for _ in range(repeats)])
+    shares = np.median(times[:, 1:] / times[:, :1], axis=0)
+    return [
+        name.upper(),
+        decoder,
+        1e3 * np.median(times[:, 0]) / FRAMES,
+        *(f"{share:.1%}" for share in shares),
     ]
-    return table(header, rows)
+
+
+def run(quick: bool, trees: list[Tree]) -> str:
+    cases = [(name, decoder) for decoder in ("compiled", "sionna") for name in ("mmse-sia", "ep")]
+    rows = [
+        [tree.name, *tree.call(_row, *case, 1 if quick else 15)]
+        for case in cases[: 1 if quick else None]
+        for tree in trees
+    ]
+    return table(["Version", "Demapper", "Decoder", "ms a frame", "Demapper", "Encoder", "Decoder"], rows)

@@ -1,18 +1,23 @@
 """The yardstick, the timers and the workloads that the sections share."""
 
+import functools
 import statistics
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
 import ncsim
-from ncsim.catalog import demappers as catalog
+from ncsim.demappers import catalog  # type: ignore[attr-defined]  # The path that every version has.
+from scripts.benchmarks.trees import Tree
 
 BLOCKS = 4096
+YARDSTICK_SIZE = 2048
+# Scales the time that is spent on repeats.
+PATIENCE = 1.0
 ANGLES = (-0.9, 0.2, 2.3)
 
 
@@ -26,17 +31,17 @@ def elapsed(function: Callable[[], Any]) -> float:
 def median_seconds(function: Callable[[], Any], budget: float = 1.5) -> float:
     """Return the median over at least three calls, and as many more as fit the budget."""
     times = [elapsed(function) for _ in range(3)]
-    while sum(times) < budget:
+    while sum(times) < PATIENCE * budget:
         times.append(elapsed(function))
     return statistics.median(times)
 
 
 def yardstick(budget: float = 1.5) -> float:
     """Return the multiply-adds a second of a 2048 x 2048 ``numpy.matmul`` in single precision."""
-    matrix = np.random.default_rng(0).random((2048, 2048), np.float32)
+    matrix = np.random.default_rng(0).random((YARDSTICK_SIZE, YARDSTICK_SIZE), np.float32)
     seconds = median_seconds(lambda: matrix @ matrix, budget)
-    time.sleep(0.2)  # BLAS threads spin for a while after a call.
-    return 2048**3 / seconds
+    time.sleep(0.2 * PATIENCE)  # BLAS threads spin for a while after a call.
+    return YARDSTICK_SIZE**3 / seconds
 
 
 def extra_memory(function: Callable[[], Any]) -> float:
@@ -95,8 +100,47 @@ class Workload:
 
 def paper_system(bits: int, correlated: bool = False) -> tuple[Any, np.ndarray]:
     """Return precoded cube-split and a correlation at T=6, K=3, N=4."""
-    correlation = ncsim.local_scattering(4, ANGLES) if correlated else ncsim.uncorrelated(3, 4)
-    return ncsim.precoded(ncsim.cube_split(4, bits), 3), correlation
+    return Case("ep", bits, correlated=correlated).system()
+
+
+class Case(NamedTuple):
+    """A demapper on precoded cube-split with T = K + 3, which any version can be told to time."""
+
+    name: str
+    bits: int = 8
+    users: int = 3
+    antennas: int = 4
+    correlated: bool = False
+    snr_db: float = 8
+    blocks: int = BLOCKS
+
+    def system(self) -> tuple[Any, np.ndarray]:
+        """Return the constellation and the correlation."""
+        users, antennas = self.users, self.antennas
+        correlation = (
+            ncsim.local_scattering(antennas, ANGLES)
+            if self.correlated
+            else ncsim.uncorrelated(users, antennas)
+        )
+        return ncsim.precoded(ncsim.cube_split(4, self.bits), users), correlation
+
+    @functools.lru_cache(maxsize=8)  # noqa: B019
+    def call(self) -> Callable[[], Any]:
+        """Return the warm call."""
+        return Workload(self.name, *self.system(), self.snr_db).on(self.blocks)
+
+    def seconds_a_block(self) -> float:
+        """Return the time of as many calls as take a fifth of a second, and at least one."""
+        times = [elapsed(self.call())]
+        while sum(times) < 0.2 * PATIENCE:
+            times.append(elapsed(self.call()))
+        return statistics.median(times) / self.blocks
+
+
+def in_turns(cases: Sequence[tuple[Tree, Case]], turns: int) -> np.ndarray:
+    """Return the costs ``[turns, cases]``. The cases take turns, so that a slow spell of the machine hits them all."""
+    seconds = [[tree.call(Case.seconds_a_block, case) for tree, case in cases] for _ in range(turns)]
+    return np.array(seconds) * yardstick(1) / 1e6
 
 
 def rounded(value: float) -> str:

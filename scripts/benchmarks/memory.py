@@ -5,6 +5,7 @@ from pathlib import Path
 from ncsim.cache import cache_root
 from scripts.benchmarks.measuring import table
 from scripts.benchmarks.startup import in_new_process
+from scripts.benchmarks.trees import Tree
 
 SCRIPT = """
 import sys
@@ -20,7 +21,7 @@ print(extra_memory(work.on(blocks, warm=False)))
 CASES = ((3, 6, 4, 8, 4096), (3, 6, 4, 12, 256), (8, 12, 16, 8, 64))
 
 
-def run(quick: bool) -> str:
+def run(quick: bool, trees: list[Tree]) -> str:
     root = str(Path(__file__).parents[2])
     rows = [
         [*case, f"{in_new_process(str(cache_root()), '-c', SCRIPT, root, *map(str, case))[1]:.0f}"]

@@ -5,11 +5,12 @@ from typing import Any
 import ncsim
 from ncsim.catalog import demappers as catalog
 from scripts.benchmarks.measuring import BLOCKS, Workload, table, yardstick
+from scripts.benchmarks.trees import Tree
 
 PILOT_RECEIVERS = ("pilot-mmse", "sesd", "rwbs-sesd")
 
 
-def run(quick: bool) -> str:
+def run(quick: bool, trees: list[Tree]) -> str:
     packing = ncsim.precoded(ncsim.optimized(4, 4), 3)
     cases = [
         ("T=6, K=3, N=4, pilots, 4-QAM, 8 dB", ncsim.pilot_constellation(3, 6, 4), 4, 8, PILOT_RECEIVERS),
