@@ -4,13 +4,14 @@ import contextlib
 import hashlib
 import marshal
 import os
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import filelock
 import platformdirs
+
+from ncsim.files.disk import write_atomically
 
 # How long to wait for another process that is making the same value, which may have been stopped.
 _WAIT_SECONDS = 60
@@ -42,13 +43,9 @@ def kept(folder: str, key: Any, make: Callable[[], Any], missing: Callable[[], o
             stack.enter_context(filelock.FileLock(path.with_suffix(".lock"), _WAIT_SECONDS))
             return _read(path, key)
         value = make()
-        content, draft = marshal.dumps(value), path.with_suffix(f".{uuid.uuid4().hex}")
+        content = marshal.dumps(value)
         with contextlib.suppress(OSError):
-            try:
-                draft.write_bytes(_checksum(content, key) + content)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            write_atomically(path, _checksum(content, key) + content)
         return value
 
 

@@ -9,10 +9,9 @@ _listeners: list[Callable[[str], object]] = []
 
 def announce(text: str) -> None:
     """Tell the newest listener; without one, tell the terminal if there is one."""
-    for listener in _listeners[-1:]:
-        listener(text)
-        return
-    if sys.stderr is not None and sys.stderr.isatty():
+    if newest := _listeners[-1:]:  # A copy, since another thread may stop listening.
+        newest[0](text)
+    elif sys.stderr is not None and sys.stderr.isatty():
         print(f"ncsim: {text}", file=sys.stderr, flush=True)
 
 

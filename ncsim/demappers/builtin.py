@@ -91,7 +91,7 @@ class BuiltinDemapper(Demapper):
             else model._replace(bases=self.learned.bases, dims=np.array(self.learned.dims))
         )
 
-    @property
+    @cached_property
     def _form_model(self) -> SignalModel:
         """The model of the TensorFlow form. Where it has empty antennas, its last one is empty too."""
         return self.model

@@ -1,5 +1,7 @@
 """Expectation propagation."""
 
+from functools import cached_property
+
 import numpy as np
 import tensorflow as tf
 
@@ -27,7 +29,7 @@ class EPDemapper(MessagePassingDemapper):
     catalog_name = "ep"
     splits_antennas = False
 
-    @property
+    @cached_property
     def _form_model(self) -> SignalModel:
         # All empty antennas have the same messages, so one stands for them.
         reduced = self.model.reduced()

@@ -1,6 +1,7 @@
 """Compiled code is kept on disk, and no fault of the cache costs more than a compilation."""
 
 import errno
+import os
 import platform
 import shutil
 import subprocess
@@ -73,12 +74,11 @@ def test_a_torn_file_is_made_again(folder, tear):
 
 
 def test_a_full_quota_leaves_nothing_behind(folder, monkeypatch):
-    def fill_up(path, content):
-        path.write_text("the start")
+    def fill_up(descriptor):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", fill_up)
+        patch.setattr(os, "fsync", fill_up)
         assert [compiles(), compiles()] == [True, True]
     assert {path.suffix for path in folder.iterdir()} <= {".lock"}
     assert [compiles(), compiles()] == [True, False]
