@@ -36,14 +36,19 @@ class CodeEntry(Entry):
         length: ``length(k, n)`` returns n, also where that is ``None``, or refuses lengths that the code lacks.
         soft: whether it has a soft decoder, as several passes need.
         n_changes_it: whether giving n makes another code than leaving it out, even at the same length.
+        check: refuses options that do not go together.
+        for_reuse: given the options that the user set, returns the defaults that differ where blocks are reused.
     """
 
     length: Callable[[int, int | None], int] | None = None
     soft: bool = True
     n_changes_it: bool = False
+    check: Callable[[Options], None] = lambda options: None
+    for_reuse: Callable[[Options], Options] = lambda given: {}
 
     def clean(self, name: str, given: Options) -> dict[str, Any]:
         options = super().clean(name, given)
+        self.check(options)
         n = self.length and self.length(options["k"], options["n"])
         return options if n is None or self.n_changes_it else options | {"n": n}
 
@@ -92,13 +97,31 @@ def _list_size(name: str, value: Any) -> int:
     return int(value)
 
 
+def _check_turbo(options: Options) -> None:
+    if options["early_exit"] and options["decoder"] != "compiled":
+        raise InputError("Sionna's turbo decoder has no early_exit: take the decoder compiled")
+
+
+def _fast_turbo(given: Options) -> Options:
+    return {"decoder": "compiled", "early_exit": True} if given.get("decoder") != "sionna" else {}
+
+
 _TURBO = {
     "num_iter": Option(10, iterations),
     "decoder": Option("sionna", partial(checks.choice, known=DECODERS)),
+    "early_exit": Option(False, checks.flag),
 }
 
 CODES: dict[str, CodeEntry] = {
-    "turbo": CodeEntry("TurboCode", "turbo", _lengths() | _TURBO, _turbo_length, n_changes_it=True),
+    "turbo": CodeEntry(
+        "TurboCode",
+        "turbo",
+        _lengths() | _TURBO,
+        _turbo_length,
+        n_changes_it=True,
+        check=_check_turbo,
+        for_reuse=_fast_turbo,
+    ),
     "ldpc": CodeEntry("LDPCCode", "LDPC", _lengths() | {"num_iter": Option(20, iterations)}, _ldpc_length),
     "polar": CodeEntry(
         "PolarCode", "polar", _lengths(64) | {"list_size": Option(8, _list_size)}, _polar_length, soft=False
@@ -137,7 +160,7 @@ class CodeSpec(Spec[CodeEntry]):
             return FLAGS[flag] in ("k", "n") or FLAGS[flag] in self._parameters()
         return self.name in having(flag)
 
-    def checked(self, flags: Options, precision: str) -> Self:
+    def checked(self, flags: Options, precision: str, reused: bool = False) -> Self:
         """Refuse what the code would refuse, and return it with these settings and its defaults filled in.
 
         The user's own class is built for that, since only it knows its lengths.
@@ -151,7 +174,8 @@ class CodeSpec(Spec[CodeEntry]):
         spec = self.with_options({FLAGS[flag]: value for flag, value in flags.items()})
         if self.is_custom:
             return spec._tried(precision)
-        options, length = self.entry.clean(self.name, spec.options), self.entry.length
+        defaults = self.entry.for_reuse(spec.options) if reused else {}
+        options, length = self.entry.clean(self.name, {**defaults, **spec.options}), self.entry.length
         n = length(options["k"], options["n"]) if length else None
         return replace(self, options=options, k=options.get("k"), n=n, soft=self.entry.soft)
 

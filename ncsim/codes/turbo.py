@@ -33,12 +33,14 @@ class TurboCode(Code):
         num_iter: the decoder's iterations.
         n: the codeword length, by LTE's rate matching. Without it, all ``3k + 12`` bits go in the encoder's order.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same MAP algorithm.
+        early_exit: whether the compiled decoder leaves a packet once all its information bits' LLRs have the size 12.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
     known_to_decode = True
     num_iter = Setting(iterations)
     decoder = Setting(partial(checks.choice, known=DECODERS))
+    early_exit = Setting(checks.flag)
 
     def __init__(
         self,
@@ -47,12 +49,13 @@ class TurboCode(Code):
         *,
         n: int | None = None,
         decoder: str = "sionna",
+        early_exit: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         CODES["turbo"].clean("turbo", {"k": k, "n": n})
         super().__init__(k, n or 3 * k + 12, precision=precision, **kwargs)
-        self.num_iter, self.decoder = num_iter, decoder
+        self.num_iter, self.decoder, self.early_exit = num_iter, decoder, early_exit
         self._whole_length = 3 * self.k + 12
         self._sent = None if n is None else sent_positions(self.k, self.n)
 
@@ -62,7 +65,7 @@ class TurboCode(Code):
     def decode(self, llr: TensorLike) -> tf.Tensor:
         whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
         if self.decoder == "compiled":
-            return self._kernel(whole)[:, : self.k]
+            return self._kernel(whole, codeword=False)
         found = _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
         # Where certain LLRs contradict each other, its probabilities can underflow, and give a packet of NaN.
         lost = tf.where(tf.reduce_any(tf.math.is_nan(found), axis=1))
@@ -77,14 +80,18 @@ class TurboCode(Code):
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         combined = self._combined(llr)
         whole = tf.clip_by_value(combined, -MAX_LLR, MAX_LLR)
-        posteriors = self._kernel(whole)
+        posteriors = self._kernel(whole, codeword=True)
         return posteriors[:, : self.k], self._matched(posteriors[:, self.k :] + (combined - whole)) - llr
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments() | {"num_iter": self.num_iter, "decoder": self.decoder}
         if self._sent is None:
             del arguments["n"]
-        return arguments
+        return arguments | ({"early_exit": True} if self.early_exit else {})
+
+    def _check_settings(self) -> None:
+        CODES["turbo"].clean("turbo", {"decoder": self.decoder, "early_exit": self.early_exit})
+        super()._check_settings()
 
     def _matched(self, whole: tf.Tensor) -> tf.Tensor:
         return whole if self._sent is None else tf.gather(whole, self._sent, axis=1)
@@ -95,19 +102,19 @@ class TurboCode(Code):
             return llr
         return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(llr), self._sent, self._whole_length))
 
-    def _kernel(self, llr: tf.Tensor) -> tf.Tensor:
-        """Return the a-posteriori LLRs of the information bits, and then of the whole codeword."""
+    def _kernel(self, llr: tf.Tensor, codeword: bool) -> tf.Tensor:
+        """Return the a-posteriori LLRs of the information bits, and if asked then of the whole codeword."""
         from ncsim.kernels import turbo
 
         order = interleaving(self.k)
         (posteriors,) = call_numpy(
-            lambda rows: [turbo.decode(rows, order, self.num_iter)],
+            lambda rows: [turbo.decode(rows, order, self.num_iter, self.early_exit, codeword)],
             [tf.stop_gradient(llr)],
             [self.rdtype],
             "ncsim's turbo decoder",
             'take decoder="sionna" and one pass',
         )
-        return tf.ensure_shape(posteriors, [None, self.k + self._whole_length])
+        return tf.ensure_shape(posteriors, [None, self.k + self._whole_length * codeword])
 
 
 # Codes of the same sizes share their graphs. A decoder's takes seconds to compile.

@@ -1,25 +1,35 @@
-"""A MAP decoder of LTE's turbo code that gives LLRs for every bit of the codeword. Lanes hold packets."""
+"""A MAP decoder of LTE's turbo code that can give LLRs for every bit of the codeword. Lanes hold packets.
 
+It works on odds, p(1)/p(0), so an iteration takes no logarithm or exponential. Double precision holds them all: a
+branch weighs at most e^60 times another, and three branches lead from any state to any other. So the states' weights
+lie within e^180 of each other, and between rescalings their products stay within e^±600.
+"""
+
+import math
 from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.model import LOG_ZERO
-from ncsim.kernels.probabilities import log_add, log_sum
 from ncsim.kernels.simd import parallel
 from ncsim.kernels.simd.compiling import kernel
-from ncsim.kernels.simd.lanes import maximum, minimum
-from ncsim.kernels.simd.linalg import fill
+from ncsim.kernels.simd.lanes import any_lane, exp, fma, log, maximum, minimum, splat, where
+from ncsim.kernels.simd.linalg import copy, fill
 from ncsim.kernels.simd.steps import inlined, step
-from ncsim.kernels.simd.tiles import real_tile, real_view
+from ncsim.kernels.simd.tiles import adjacent, real_tile, real_view
 
 _STATES = 8
 _TAIL = 3
-# The limit on what one constituent decoder tells the other, as in Sionna's decoder.
-_MAX_EXTRINSIC = 20.0
+_STEPS_A_RESCALING = 4
+# The limit on the channel's LLRs, and on what one constituent decoder tells the other, as in Sionna's decoder.
+_MAX_LLR = 20.0
+_MAX_ODDS = math.exp(_MAX_LLR)
+#: With an early exit, a packet is done once the LLRs of all its information bits have this size.
+SETTLED_LLR = 12.0
 
 
-def decode(llr: np.ndarray, order: np.ndarray, num_iter: int) -> np.ndarray:
+def decode(
+    llr: np.ndarray, order: np.ndarray, num_iter: int, early_exit: bool = False, codeword: bool = True
+) -> np.ndarray:
     """Return the a-posteriori LLRs ``[packets, k + n]`` of the information bits and then of the codeword.
 
     Args:
@@ -27,50 +37,92 @@ def decode(llr: np.ndarray, order: np.ndarray, num_iter: int) -> np.ndarray:
             (systematic, parity) of each encoder's tail.
         order: ``[k]``, the interleaver: the second encoder reads ``bits[order]``.
         num_iter: the iterations.
+        early_exit: whether a packet stops iterating once it has converged.
+        codeword: if off, only the first k columns are computed.
     """
     count, n = llr.shape
-    posteriors = np.empty_like(llr)
+    posteriors = np.empty((count, len(order) + n * codeword), llr.dtype)
+    settled_odds = math.exp(SETTLED_LLR) if early_exit else math.inf
 
     def task(rows: slice) -> None:
-        lanes = parallel.to_lanes(llr[rows], llr.dtype)
-        _decode(lanes, order, num_iter)
-        posteriors[rows] = parallel.from_lanes(lanes, len(llr[rows]))
+        lanes = parallel.to_lanes(llr[rows], np.float64)
+        found = parallel.empty_lanes(len(lanes), posteriors.shape[1:], np.float64)
+        _turbo(found, lanes, order, num_iter, settled_odds)
+        posteriors[rows] = parallel.from_lanes(found, len(llr[rows]))
 
-    parallel.share(task, count, parallel.lane_count(llr.dtype), 8 * n, n)
-    return np.concatenate([posteriors[:, : 3 * len(order) : 3], posteriors], axis=1)
+    parallel.share(task, count, parallel.lane_count(np.float64), 8 * n, 2 * n)
+    return posteriors
 
 
 @kernel
-def _decode(packets: np.ndarray, order: np.ndarray, num_iter: int) -> None:
-    """Overwrite the channel's LLRs with the a-posteriori ones."""
-    groups, k = real_view(packets), len(order)
-    # For each constituent code and step: the LLRs of the input bit and of the parity bit.
-    given, found = real_tile(groups, (2, k + _TAIL, 2)), real_tile(groups, (2, k + _TAIL, 2))
+def _turbo(out: np.ndarray, packets: np.ndarray, order: np.ndarray, num_iter: int, settled: float) -> None:
+    groups, posteriors, k = real_view(packets), real_view(out), len(order)
+    # For each constituent code and step: the odds of the input bit from the channel, and with the other code's word.
+    channel, inputs = real_tile(groups, (2, k)), real_tile(groups, (2, k + _TAIL))
+    parity, extrinsic = real_tile(groups, (2, k + _TAIL)), real_tile(groups, k + _TAIL)
     for group in range(len(groups)):
-        llr = groups[group]
+        llr, found = groups[group], posteriors[group]
+        for t in range(k):
+            inputs[0, t] = channel[0, t] = _odds(llr[3 * t])
+            parity[0, t], parity[1, t] = _odds(llr[3 * t + 1]), _odds(llr[3 * t + 2])
+        for t in range(k):
+            channel[1, t] = channel[0, order[t]]
         for code in range(2):
-            for t in range(k):
-                given[code, t, 0], given[code, t, 1] = llr[3 * t], llr[3 * t + 1 + code]
-            for i in range(2 * _TAIL):
-                given[code, k + i // 2, i % 2] = llr[3 * k + 2 * _TAIL * code + i]
+            for t in range(_TAIL):
+                tail = 3 * k + 2 * (_TAIL * code + t)
+                inputs[code, k + t], parity[code, k + t] = _odds(llr[tail]), _odds(llr[tail + 1])
+
         for iteration in range(num_iter):
-            outputs = 2 if iteration == num_iter - 1 else 1
-            _bcjr(found[0, :, :outputs], given[0])
+            _bcjr(extrinsic, inputs[0], parity[0], 0)
             for t in range(k):
-                given[1, t, 0] = llr[3 * order[t]] + _extrinsic(found[0, order[t], 0], given[0, order[t], 0])
-            _bcjr(found[1, :, :outputs], given[1])
+                inputs[1, t] = channel[1, t] * _limited(extrinsic[order[t]])
+            _bcjr(extrinsic, inputs[1], parity[1], 0)
+            busy = _doubts(inputs[1, :k], extrinsic, settled) > 0.0
+            if iteration == num_iter - 1 or not any_lane(busy):
+                break
+            # A packet that is done keeps its inputs, and so its result, however long its neighbours take.
             for t in range(k):
-                given[0, order[t], 0] = llr[3 * order[t]] + _extrinsic(found[1, t, 0], given[1, t, 0])
-        for code in range(2):
-            for t in range(k):
-                llr[3 * order[t]], llr[3 * t + 1 + code] = found[1, t, 0], found[code, t, 1]
-            for i in range(2 * _TAIL):
-                llr[3 * k + 2 * _TAIL * code + i] = found[code, k + i // 2, i % 2]
+                inputs[0, order[t]] = where(busy, channel[1, t] * _limited(extrinsic[t]), inputs[0, order[t]])
+
+        for t in range(k):
+            found[order[t]] = log(inputs[1, t] * extrinsic[t])
+        if len(found) > k:
+            _codeword(found[k:], found[:k], inputs, parity)
+
+
+@step
+def _codeword(found: Tile, information: Tile, inputs: Tile, parity: Tile) -> None:
+    """The LLRs of the codeword, from those of the information bits and the last inputs of the two decoders."""
+    k, extrinsic = len(information), real_tile(found, inputs.shape)
+    for code in range(2):
+        _bcjr(extrinsic[0], inputs[code], parity[code], 0)
+        _bcjr(extrinsic[1], inputs[code], parity[code], 1)
+        for t in range(k):
+            found[3 * t], found[3 * t + 1 + code] = information[t], log(parity[code, t] * extrinsic[1, t])
+        for t in range(k, k + _TAIL):
+            tail = k + 2 * (_TAIL * code + t)
+            found[tail] = log(inputs[code, t] * extrinsic[0, t])
+            found[tail + 1] = log(parity[code, t] * extrinsic[1, t])
 
 
 @inlined
-def _extrinsic(posterior: Tile, prior: Tile) -> Tile:
-    return maximum(minimum(posterior - prior, _MAX_EXTRINSIC), -_MAX_EXTRINSIC)
+def _odds(llr: Tile) -> Tile:
+    return exp(maximum(minimum(llr, _MAX_LLR), -_MAX_LLR))
+
+
+@inlined
+def _limited(odds: Tile) -> Tile:
+    return maximum(minimum(odds, _MAX_ODDS), 1 / _MAX_ODDS)
+
+
+@inlined
+def _doubts(given: Tile, extrinsic: Tile, settled: float) -> Tile:
+    """1 if the a-posteriori odds of any bit lie between ``1 / settled`` and ``settled``, else 0."""
+    doubts = splat(given, 0.0)
+    for t in range(len(given)):
+        odds = given[t] * extrinsic[t]
+        doubts = where((odds > 1 / settled) & (odds < settled), 1.0, doubts)
+    return doubts
 
 
 @inlined
@@ -81,43 +133,48 @@ def _branch(state: int, bit: int) -> tuple[int, int]:
 
 
 @inlined
-def _extend(metric: Tile, llr: Tile, bit: int, parity: int) -> Tile:
-    metric = metric + llr[0] if bit else metric
-    return metric + llr[1] if parity else metric
+def _rescale(weights: Tile, t: int) -> None:
+    if t % _STEPS_A_RESCALING == 0:
+        total = weights[0]
+        for state in range(1, _STATES):
+            total += weights[state]
+        scale = 1.0 / total
+        for state in range(_STATES):
+            weights[state] *= scale
 
 
 @step
-def _bcjr(found: Tile, given: Tile) -> None:
-    """The forward-backward algorithm from state 0 to state 0. ``found`` has one column to skip parity bits."""
-    backward, forward = real_tile(given, (len(given) + 1, _STATES)), real_tile(given, (_STATES, 2))
-    current, by_input, by_parity = (
-        real_tile(given, _STATES),
-        real_tile(given, (2, _STATES)),
-        real_tile(given, (2, _STATES)),
-    )
-    fill(backward[len(given)], LOG_ZERO)
-    backward[len(given), 0] = 0.0
-    for t in range(len(given) - 1, -1, -1):
+def _bcjr(extrinsic: Tile, inputs: Tile, parity: Tile, of_parity: int) -> None:
+    """The forward-backward algorithm from state 0 to state 0: the extrinsic odds of the input or the parity bits."""
+    backward = adjacent(real_tile(inputs, (len(inputs), _STATES)))
+    current, following = adjacent(real_tile(inputs, _STATES)), adjacent(real_tile(inputs, _STATES))
+    # Indexed by 2 * input bit + parity bit: a branch's weight, and the sum over the paths through such branches.
+    weight, paths = adjacent(real_tile(inputs, 4)), adjacent(real_tile(inputs, 4))
+    fill(current, 0.0)
+    current[0] = 1.0
+    for t in range(len(inputs) - 1, -1, -1):
+        _rescale(current, t)
+        weight[0], weight[1], weight[2], weight[3] = 1.0, parity[t], inputs[t], inputs[t] * parity[t]
+        for state in range(_STATES):
+            backward[t, state] = following[state] = current[state]
         for state in range(_STATES):
             (next0, parity0), (next1, parity1) = _branch(state, 0), _branch(state, 1)
-            current[state] = log_add(
-                _extend(backward[t + 1, next0], given[t], 0, parity0),
-                _extend(backward[t + 1, next1], given[t], 1, parity1),
-            )
-        for state in range(_STATES):
-            backward[t, state] = current[state] - current[0]
+            current[state] = fma(following[next1], weight[2 + parity1], following[next0] * weight[parity0])
 
-    fill(current, LOG_ZERO)
-    current[0] = 0.0
-    for t in range(len(given)):
+    fill(current, 0.0)
+    current[0] = 1.0
+    for t in range(len(inputs)):
+        _rescale(current, t)
+        weight[0], weight[1], weight[2], weight[3] = 1.0, parity[t], inputs[t], inputs[t] * parity[t]
+        fill(paths, -0.0)  # Adding to -0 takes no instruction.
+        fill(following, -0.0)
         for state in range(_STATES):
             for bit in range(2):
-                following, parity = _branch(state, bit)
-                metric = _extend(current[state] - current[0], given[t], bit, parity)
-                forward[following, state & 1] = metric
-                by_input[bit, state] = by_parity[parity, state] = metric + backward[t + 1, following]
-        for state in range(_STATES):
-            current[state] = log_add(forward[state, 0], forward[state, 1])
-        found[t, 0] = log_sum(by_input[1]) - log_sum(by_input[0])
-        if found.shape[1] > 1:
-            found[t, 1] = log_sum(by_parity[1]) - log_sum(by_parity[0])
+                after, check = _branch(state, bit)
+                paths[2 * bit + check] = fma(current[state], backward[t, after], paths[2 * bit + check])
+                following[after] = fma(current[state], weight[2 * bit + check], following[after])
+        copy(current, following)
+        if of_parity:
+            extrinsic[t] = fma(paths[3], weight[2], paths[1]) / fma(paths[2], weight[2], paths[0])
+        else:
+            extrinsic[t] = fma(paths[3], weight[1], paths[2]) / fma(paths[1], weight[1], paths[0])

@@ -75,6 +75,7 @@ def test_the_packet_lengths_are_ltes():
         ("TurboCode", {"k": 6208}, "from 40 to 6144"),
         ("TurboCode", {"num_iter": 0}, "num_iter"),
         ("TurboCode", {"decoder": "maxlog"}, "unknown decoder"),
+        ("TurboCode", {"early_exit": True}, "no early_exit: take the decoder compiled"),
         ("TurboCode", {"k": 1008, "n": 1088}, "from 1089 to"),
         ("LDPCCode", {"k": 12, "n": 13}, "fails even without noise: take n=14"),
         ("LDPCCode", {"k": 20, "n": 22}, "fails even without noise: take n=23"),
@@ -120,6 +121,61 @@ def test_parity_llrs_are_the_exact_posteriors_of_one_constituent_code(silent):
     )
     found = turbo.decode(llr[None], order, 2)[0, 8:]
     np.testing.assert_allclose(np.delete(found, unused), np.delete(expected, unused), atol=1e-9)
+
+
+def log_map(inputs, parity):
+    """One constituent decoder in the log domain: the a-posteriori LLRs [packets, steps] of its input bits."""
+    d1, d2, d3, bit = np.indices((2, 2, 2, 2)).reshape(4, 16)
+    entering = bit ^ d2 ^ d3
+    source, target = 4 * d1 + 2 * d2 + d3, 4 * entering + 2 * d1 + d2
+    branch = inputs.T[..., None] * bit + parity.T[..., None] * (entering ^ d1 ^ d3)
+
+    def sweep(branch, source, target):
+        found = [np.tile(np.r_[0, [-np.inf] * 7], (len(inputs), 1))]
+        for weights in branch[:-1]:
+            pairs = (found[-1][:, source] + weights)[:, np.argsort(target)]
+            found.append(np.logaddexp(pairs[:, ::2], pairs[:, 1::2]))
+        return np.array(found)
+
+    paths = sweep(branch, source, target)[..., source] + branch
+    paths += sweep(branch[::-1], target, source)[::-1, :, target]
+    return (logsumexp(paths[..., bit == 1], axis=-1) - logsumexp(paths[..., bit == 0], axis=-1)).T
+
+
+def log_turbo(llr, order, num_iter):
+    """The information bits' LLRs [iterations, packets, k] after each iteration."""
+    k, told, found = len(order), 0, []
+    for _ in range(num_iter):
+        for which, read in enumerate((np.arange(k), order)):
+            tail, given = llr[:, 3 * k + 6 * which :][:, :6], llr[:, : 3 * k : 3] + told
+            parity = np.c_[llr[:, 1 + which : 3 * k : 3], tail[:, 1::2]]
+            posterior = log_map(np.c_[given[:, read], tail[:, ::2]], parity)[:, np.argsort(read)]
+            told = np.clip(posterior - given, -20, 20)
+        found.append(posterior)
+    return np.array(found)
+
+
+@given(st.integers(0, 2**32), st.integers(8, 43), st.sampled_from([0.1, 3, 30, 1e6]), st.floats(0, 0.5))
+def test_odds_give_the_llrs_of_logarithms_even_where_certain_llrs_contradict(seed, k, size, flipped):
+    rng = np.random.default_rng(seed)
+    order = rng.permutation(k)
+    signs = np.array([2 * lte_encode(bits, order) - 1 for bits in rng.integers(2, size=(3, k))])
+    llr = signs * rng.exponential(size, signs.shape) * np.where(rng.random(signs.shape) < flipped, -1, 1)
+    expected = log_turbo(np.clip(llr, -20, 20), order, 3)[-1]
+    np.testing.assert_allclose(turbo.decode(llr, order, 3, codeword=False), expected, atol=1e-8)
+
+
+def test_the_early_exit_takes_each_packet_at_its_own_first_settled_iteration():
+    early = ncsim.TurboCode(104, decoder="compiled", early_exit=True, precision="double")
+    _, _, llr = noisy(early, 100, 1.5)
+    stages = log_turbo(llr, (7 * np.arange(104) + 26 * np.arange(104) ** 2) % 104, 10)
+    settled = np.abs(stages).min(axis=2) >= turbo.SETTLED_LLR
+    last = np.where(settled.any(axis=0), settled.argmax(axis=0), 9)
+    assert len(set(last)) > 5 and not settled.any(axis=0).all()
+    np.testing.assert_allclose(early.decode(llr), stages[last, np.arange(100)], atol=1e-7)
+    for together, alone in zip(early.decode_soft(llr), early.decode_soft(llr[7:8]), strict=True):
+        np.testing.assert_array_equal(together[7:8], alone)
+    assert ncsim.TurboCode.from_config(early.get_config()).early_exit
 
 
 @pytest.mark.parametrize("name", ["TurboCode", "LDPCCode"])
