@@ -21,6 +21,7 @@ _TASK_SECONDS = 0.05
 _TASK_BYTES = 2**21
 
 _starting = threading.Lock()
+_this_thread = threading.local()
 
 
 def lane_count(dtype: DTypeLike) -> int:
@@ -66,6 +67,8 @@ def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
 def share(task: Callable[[slice], None], count: int, width: int, stack_items: int, row_items: int) -> None:
     """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads.
 
+    Called from inside a task whose thread has the stack for it, it stays in that thread.
+
     Args:
         task: handles a slice of the rows.
         count: the number of rows.
@@ -74,13 +77,14 @@ def share(task: Callable[[slice], None], count: int, width: int, stack_items: in
         row_items: the real numbers of a row's input and output, which bound the size of a slice.
     """
     groups, stack_bytes = -(-count // width), stack_items * LANE_BYTES
-    num_threads = min(get_num_threads(), groups, max(1, _WORKING_BYTES // stack_bytes))
+    nested = getattr(_this_thread, "stack_bytes", -1) >= stack_bytes
+    num_threads = 1 if nested else min(get_num_threads(), groups, max(1, _WORKING_BYTES // stack_bytes))
     largest = max(1, _TASK_BYTES // (row_items * LANE_BYTES))
     taken, errors, lock = 0, list[BaseException](), threading.Lock()
 
     def work() -> None:
         nonlocal taken
-        size = 1
+        size = largest if nested else 1
         try:
             while not errors:
                 with lock:  # Slices shrink toward the end, so that the threads finish together.
@@ -94,7 +98,16 @@ def share(task: Callable[[slice], None], count: int, width: int, stack_items: in
         except BaseException as error:
             errors.append(error)
 
-    threads = [threading.Thread(target=work, name="ncsim-kernel") for _ in range(num_threads)]
+    def work_in_thread() -> None:
+        _this_thread.stack_bytes = stack_bytes
+        work()
+
+    if nested:
+        work()
+    threads = [
+        threading.Thread(target=work_in_thread, name="ncsim-kernel")
+        for _ in range(0 if nested else num_threads)
+    ]
     try:
         with _starting:
             usual = threading.stack_size((stack_bytes + _SPARE_STACK_BYTES) // 2**20 * 2**20)
