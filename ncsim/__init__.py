@@ -25,6 +25,7 @@ _NUMPY_MODULES = {
     "correlation": ["local_scattering", "uncorrelated"],
     "detection": ["detect_file"],
     "files": ["load_blocks", "load_correlation"],
+    "reuse": ["reuse_blocks"],
     "threads": ["get_num_threads", "set_num_threads"],
 }
 _KERAS_MODULES = {

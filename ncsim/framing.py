@@ -10,6 +10,8 @@ Values = TypeVar("Values", bound=Any)  # A number, an array or a tensor.
 
 UNCODED_BLOCKS = 100
 MAX_PASSES = 20
+# The limit on a decoder's input. Sionna's turbo decoder fails silently (BER 0.5) on LLRs near 100.
+MAX_LLR = 20.0
 MIN_SNR_DB = -100.0
 MAX_SNR_DB = 200.0
 

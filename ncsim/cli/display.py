@@ -97,9 +97,12 @@ class LiveProgress:
 
     def __call__(self, event: Progress) -> None:
         info, budget, tally = event.curve.info, event.curve.budget, event.tally
-        errors, bits = tally["packet_errors"].total, sum(info.packet_bits) * tally.frames
-        status = f"SNR {event.snr_db:g} dB, {tally.frames} frames, {errors:.0f} packet errors"
-        status += f", BER {tally['bit_errors'].total / bits:.1e}" if bits else ""
+        errors, bits = tally.errors("packet").total, sum(info.packet_bits) * tally.decoded_frames
+        reused = f" reused {tally.decoded_frames / tally.frames:.4g} times" * (
+            tally.decoded_frames > tally.frames
+        )
+        status = f"SNR {event.snr_db:g} dB, {tally.frames} frames{reused}, {errors:.0f} packet errors"
+        status += f", BER {tally.errors('bit').total / bits:.1e}" if bits else ""
         if self._bars.disable and event.point_done:
             print(f"{self._labels[info.key]}: {status}", flush=True)
         if "" in self._tasks:

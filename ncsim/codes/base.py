@@ -9,14 +9,13 @@ import tensorflow as tf
 
 from ncsim import checks
 from ncsim.checks import InputError
+from ncsim.framing import MAX_LLR
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.graphs import in_xla, require, require_values
 from ncsim.layers.mapper import require_bits
 from ncsim.layers.shapes import require_shape, unflatten
 from ncsim.layers.weights import held
 
-# Sionna's turbo decoder fails silently (BER 0.5) on LLRs near 100.
-MAX_LLR = 20.0
 # Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
 _CERTAIN = 100.0
 _TRIAL_PACKETS = 8
@@ -75,6 +74,11 @@ class Code(Layer):
     def has_soft_decoder(self) -> bool:
         """Whether :meth:`decode_soft` works, as several passes need."""
         return type(self).decode_soft is not Code.decode_soft
+
+    @property
+    def array_decoder(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """:meth:`decode` on clipped NumPy ``[packets, n]``, unchecked, if it has a form that threads can share."""
+        return None
 
     def call(self, bits: tf.Tensor) -> tf.Tensor:
         return self.encode(bits)

@@ -19,3 +19,11 @@ def sent_positions(k: int, n: int) -> np.ndarray:
     systematic, *parities = streams.reshape(3, rows, -1)[:, :, _COLUMNS].swapaxes(1, 2).reshape(3, -1)
     circle = np.roll(np.concatenate([systematic, np.stack(parities, 1).ravel()]), -2 * rows)
     return np.resize(circle[circle != _DUMMY], n)
+
+
+def combine(llr: np.ndarray, sent: np.ndarray, length: int) -> np.ndarray:
+    """Return the whole codeword's LLRs ``[packets, length]``, from those of the bits at the positions ``sent``."""
+    whole = np.zeros((len(llr), length), llr.dtype)
+    for start in range(0, len(sent), length):  # One turn of the circular buffer holds no bit twice.
+        whole[:, sent[start : start + length]] += llr[:, start : start + length]
+    return whole

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder
 
@@ -11,7 +12,7 @@ from ncsim import checks
 from ncsim.catalog.codes import CODES, DECODERS
 from ncsim.catalog.entry import iterations
 from ncsim.codes.base import MAX_LLR, Code
-from ncsim.codes.rate_matching import sent_positions
+from ncsim.codes.rate_matching import combine, sent_positions
 from ncsim.codes.tiling import tiled_xla
 from ncsim.codes.turbo_encoder import encode, interleaving
 from ncsim.layers.base import TensorLike, serializable
@@ -63,9 +64,9 @@ class TurboCode(Code):
         return self._matched(_encoder(self.k, self.rdtype)(bits))
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
-        whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
         if self.decoder == "compiled":
-            return self._kernel(whole, codeword=False)
+            return self._compiled(llr, codeword=False)
+        whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
         found = _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
         # Where certain LLRs contradict each other, its probabilities can underflow, and give a packet of NaN.
         lost = tf.where(tf.reduce_any(tf.math.is_nan(found), axis=1))
@@ -80,8 +81,12 @@ class TurboCode(Code):
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         combined = self._combined(llr)
         whole = tf.clip_by_value(combined, -MAX_LLR, MAX_LLR)
-        posteriors = self._kernel(whole, codeword=True)
+        posteriors = self._compiled(llr, codeword=True)
         return posteriors[:, : self.k], self._matched(posteriors[:, self.k :] + (combined - whole)) - llr
+
+    @property
+    def array_decoder(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        return self._kernel(codeword=False) if self.decoder == "compiled" and self.traceable else None
 
     def arguments(self) -> dict[str, Any]:
         arguments = super().arguments() | {"num_iter": self.num_iter, "decoder": self.decoder}
@@ -102,13 +107,22 @@ class TurboCode(Code):
             return llr
         return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(llr), self._sent, self._whole_length))
 
-    def _kernel(self, llr: tf.Tensor, codeword: bool) -> tf.Tensor:
-        """Return the a-posteriori LLRs of the information bits, and if asked then of the whole codeword."""
+    def _kernel(self, codeword: bool) -> Callable[[np.ndarray], np.ndarray]:
+        """Return ncsim's decoder: the LLRs of the information bits, and if asked then of the whole codeword."""
         from ncsim.kernels import turbo
 
-        order = interleaving(self.k)
+        order, sent, length = interleaving(self.k), self._sent, self._whole_length
+
+        def decode(llr: np.ndarray) -> np.ndarray:
+            whole = llr if sent is None else combine(llr, sent, length)
+            return turbo.decode(whole, order, self.num_iter, self.early_exit, codeword)
+
+        return decode
+
+    def _compiled(self, llr: tf.Tensor, codeword: bool) -> tf.Tensor:
+        decode = self._kernel(codeword)
         (posteriors,) = call_numpy(
-            lambda rows: [turbo.decode(rows, order, self.num_iter, self.early_exit, codeword)],
+            lambda rows: [decode(rows)],
             [tf.stop_gradient(llr)],
             [self.rdtype],
             "ncsim's turbo decoder",

@@ -171,7 +171,8 @@ def test_the_early_exit_takes_each_packet_at_its_own_first_settled_iteration():
     stages = log_turbo(llr, (7 * np.arange(104) + 26 * np.arange(104) ** 2) % 104, 10)
     settled = np.abs(stages).min(axis=2) >= turbo.SETTLED_LLR
     last = np.where(settled.any(axis=0), settled.argmax(axis=0), 9)
-    assert len(set(last)) > 5 and not settled.any(axis=0).all()
+    assert len(set(last)) > 5
+    assert not settled.any(axis=0).all()
     np.testing.assert_allclose(early.decode(llr), stages[last, np.arange(100)], atol=1e-7)
     for together, alone in zip(early.decode_soft(llr), early.decode_soft(llr[7:8]), strict=True):
         np.testing.assert_array_equal(together[7:8], alone)

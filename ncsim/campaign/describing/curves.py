@@ -12,6 +12,7 @@ from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.demappers import Receiver
 from ncsim.constellations.constellation import Constellation
+from ncsim.dealing import GROUP_FRAMES
 
 
 class CurveInfo(BaseModel):
@@ -45,6 +46,16 @@ class CurveInfo(BaseModel):
     def settings(self) -> dict[str, Any]:
         """The scenario, with the settings that it leaves out while they are at their defaults."""
         return self.scenario | {"channel": self.scenario.get("channel", DEFAULT_CHANNEL)}
+
+    @property
+    def reuse(self) -> int | str:
+        """The packets that each detected block serves, or "auto"."""
+        return self.scenario.get("reuse", 1)
+
+    @property
+    def round_frames(self) -> int:
+        """The fewest frames that can be counted: a frame, or with reuse a group, of each draw of the correlation."""
+        return self.scenario["draws"] * (1 if self.reuse == 1 else GROUP_FRAMES)
 
     @property
     def family(self) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ncsim import checks
+from ncsim import checks, dealing
 from ncsim.campaign.describing import building
 from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
@@ -35,7 +35,8 @@ class Resolver:
     def curve(self, s: Settings, parts: Parts) -> Curve:
         """Return the curve, or refuse whatever its link would refuse."""
         family = parts.get("constellation")
-        code = self._once(CodeSpec.checked, parts["code"], _code_flags(s, parts["code"]), s.precision)
+        reused = s.reuse != 1
+        code = self._once(CodeSpec.checked, parts["code"], _code_flags(s, parts["code"]), s.precision, reused)
         _check_decoding(s, code, parts["demapper"])
         constellation = self._constellation(s, family)
         correlations = self._correlations(s, constellation.num_users)
@@ -45,6 +46,8 @@ class Resolver:
         channel = self._once(
             ChannelSpec.checked, parts["channel"], correlations[0], framing.num_blocks, time, s.precision
         )
+        if reused:
+            dealing.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
 
         scenario = {
             **_signal(s, family, constellation, correlations.shape[-1]),
@@ -56,6 +59,7 @@ class Resolver:
         }
         # A curve's key is a digest of its scenario, so later settings stay out of it while at their defaults.
         scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
+        scenario |= {"reuse": s.reuse} if reused else {}
         scenario |= {
             f"{part.kind}_digest": part.source_digest() for part in (code, channel) if part.is_custom
         }
@@ -192,7 +196,7 @@ def _budget(s: Settings, info: CurveInfo) -> Budget:
         enough = 0.0
     return Budget(
         snr_db=tuple(sorted({round(snr, 6) + 0.0 for snr in points})),
-        max_frames=math.ceil(s.max_frames / s.draws) * s.draws,
+        max_frames=math.ceil(s.max_frames / info.round_frames) * info.round_frames,
         target_errors=s.target_errors or math.inf,
         target_ber=_or(s.target_ber, enough),
         target_bler=s.target_bler or 0.0,

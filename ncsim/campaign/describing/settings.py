@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
 
-from ncsim import checks, framing
+from ncsim import checks, dealing, framing
 from ncsim.campaign.describing import building
 from ncsim.catalog import codes
 from ncsim.catalog import demappers as catalog
@@ -62,6 +62,15 @@ def text(name: str, value: Any) -> str:
 def _label(name: str, value: Any) -> str:
     checks.integer(f"the length of {name}", len(text(name, value)), 1, MAX_LABEL_LENGTH)
     return text(name, value)
+
+
+def _reuse(name: str, value: Any) -> int | str:
+    value = _single(name, value)
+    if not isinstance(value, str):
+        return integer(1, dealing.MAX_REUSE)(name, value)
+    if value.strip().lower() != "auto":
+        raise InputError(f"{name} must be auto or an integer from 1 to {dealing.MAX_REUSE}, got {value!r}")
+    return "auto"
 
 
 def _single(name: str, value: Any) -> Any:
@@ -205,7 +214,8 @@ class Settings(BaseModel):
     codeword_bits: int | None = setting(
         integer(1, 10**6), None, "n", _LINK, "Bits of a codeword. Default: about 3k.")
     decoder: str = setting(
-        _word(codes.DECODERS), "sionna", "NAME", _LINK, "Turbo decoder: sionna, or the faster compiled.")
+        _word(codes.DECODERS), "sionna", "NAME", _LINK,
+        "Turbo decoder: sionna, or the faster compiled. Default: sionna, or compiled with --reuse.")
     decoder_iter: int | None = setting(
         integer(1, MAX_ITERATIONS), None, "I", _LINK, f"Decoder iterations. {_by_code('decoder_iter')}")
     passes: int = setting(integer(1, framing.MAX_PASSES), 1, "P", _LINK, "Passes of detection and decoding.")
@@ -225,6 +235,8 @@ class Settings(BaseModel):
         f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors.")
     target_bler: float | None = setting(
         _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
+    reuse: int | str = setting(
+        _reuse, 1, "R|auto", _BUDGET, "Each detected block serves R packets, which reaches rare errors sooner.")
     metrics: tuple[str, ...] = setting(
         _set_of(_word(METRICS)), "ser", "LIST", _BUDGET, f"What to measure and plot: {', '.join(METRICS)}.")
     seed: int = setting(integer(0, checks.MAX_SEED), 0, "S", _BUDGET, "Fixes every random draw.")

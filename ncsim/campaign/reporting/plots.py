@@ -44,6 +44,7 @@ _ARROW = MarkerPath(
     [MarkerPath.MOVETO, MarkerPath.LINETO] * 2 + [MarkerPath.MOVETO, MarkerPath.LINETO, MarkerPath.LINETO],
 )
 _BOUND: dict[str, Any] = {"marker": _ARROW, "markerfacecolor": "none", "linestyle": "none"}
+_RING: dict[str, Any] = _BOUND | {"marker": "o", "markersize": 10, "markeredgewidth": 0.6, "color": "0.3"}
 
 
 def new_axes() -> Axes:
@@ -112,6 +113,12 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
         if (measured[metric] == 0).any():
             mark = Line2D([], [], color="0.3", markersize=12, **_BOUND)
             legend.append((mark, "no errors: 95% upper bound"))
+        reused = (
+            measured[(measured["reuse"] > 1) & (metric != "ser")] if "reuse" in measured else measured[:0]
+        )
+        if len(reused):
+            heights = reused[metric].where(reused[metric] > 0, reused[f"{metric}_high"])
+            legend.append((ax.plot(reused[axis], heights, **_RING)[0], "detected blocks reused"))
 
     ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
     ax.set_title(tables.shared_settings(list(curves.values())), fontsize="medium", parse_math=False)

@@ -74,6 +74,8 @@ class Results:
             for row in table.rows(curve.info, label, curve.points, curve.user)
         ]
         frame = pd.DataFrame(rows)
+        if "reuse" in frame:
+            frame["reuse"] = frame["reuse"].fillna(1.0)
         first = list(table.COLUMNS)
         if any(curve.user is not None for curve in self.curves):
             first.insert(first.index("label") + 1, "user")
@@ -163,10 +165,13 @@ class Results:
         """Return the main columns as text, for reading."""
         rows, axis = self._table.to_dict("records"), self.axis()
         shown = [name for name in self.metrics if name != "bler"]
+        if "reuse" in self._table:  # The counts no longer show this rate at a glance.
+            shown.insert(0, "bler")
         text = {
             "curve": [row["label"] for row in rows],
             "SNR dB" if axis == "snr_db" else "Eb/N0 dB": [f"{row[axis]:g}" for row in rows],
             "frames": [str(row["frames"]) for row in rows],
+            **({"reuse": [f"{row['reuse']:.4g}" for row in rows]} if "reuse" in self._table else {}),
             "packet errors": [str(row["packet_errors"]) for row in rows],
         }
         for name in shown:

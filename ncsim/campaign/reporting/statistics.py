@@ -1,4 +1,4 @@
-"""95% intervals, taken over frames: errors come in bursts, and only frames are independent."""
+"""95% intervals, taken over frames or groups of them: errors come in bursts, and only those are independent."""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +6,19 @@ from collections.abc import Sequence
 from scipy.special import betaincinv, stdtrit
 
 from ncsim.campaign.reporting.tally import Moments
+from ncsim.dealing import GROUP_FRAMES
 
 TAIL = 0.025
 #: The fraction of a frame's bits that a decoder gets wrong at worst: it does no worse than guessing.
 WORST_BURST = 0.5
 #: Stopping at the r-th erroneous frame makes a rate too high by up to about 1 / (r - 1). Fewer get a note.
 FEW_FRAMES = 10
+# With this, intervals from 2 to 200 groups cover where a group's rate is about log-normal, as on a waterfall.
+_TAIL_GROUPS = 8
 _BURSTS_TO_TRUST, _BURSTS_TO_RECALL = 10, 30
 
 
-def error_interval(errors: Moments, frames: int, size: int, burst: float = 1.0) -> tuple[float, float]:
+def error_interval(errors: Moments, frames: float, size: float, burst: float = 1.0) -> tuple[float, float]:
     """Return the interval of an error rate, from the moments of the errors in frames of ``size`` trials.
 
     Each end is a quantile of the mean of the frames under flat Dirichlet weights, with one frame added: an
@@ -30,7 +33,29 @@ def error_interval(errors: Moments, frames: int, size: int, burst: float = 1.0) 
     return min(low, total / frames), max(high, total / frames)
 
 
-def _quantile(total: float, squares: float, count: int, level: float) -> float:
+def reuse_interval(
+    errors: Moments, weighted: float, reuse: Moments, size: int, burst: float
+) -> tuple[float, float]:
+    """Return the interval of an error rate from groups whose blocks were reused.
+
+    ``errors`` and ``reuse`` are the moments of the groups' errors and R, and ``weighted`` is the sum of their products.
+    Groups of unequal R count as fewer equal ones with the same scatter about the rate. A group's own rate has a long
+    upper tail, so the added group exceeds the worst one seen: the more, the fewer they are, and by a frame's ``burst``.
+    """
+    groups, trials = reuse.total**2 / reuse.squares, GROUP_FRAMES * size * reuse.squares / reuse.total
+    each = errors.total / reuse.total
+    scatter = max(errors.squares - 2 * each * weighted + each**2 * reuse.squares, 0)
+    equal = Moments(errors.total, min(errors.total**2 / groups + scatter, errors.total * trials))
+    low, high = error_interval(
+        equal, groups, trials, ((1 + _TAIL_GROUPS / groups) * errors.largest + burst * size) / trials
+    )
+    # Dealing only lowers the variance, so the widest interval that as many plain frames could have holds too.
+    failed = GROUP_FRAMES * errors.total / trials
+    lowest, highest = error_interval(Moments(failed, failed), GROUP_FRAMES * groups, 1)
+    return max(low, lowest), min(high, highest)
+
+
+def _quantile(total: float, squares: float, count: float, level: float) -> float:
     mean = total / count
     variance = (squares / count - mean**2) / (count + 1)
     if variance <= 1e-14 * mean**2:

@@ -9,7 +9,7 @@ import numpy as np
 from ncsim import metrics
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import statistics
-from ncsim.campaign.reporting.tally import Tally
+from ncsim.campaign.reporting.tally import REUSE, WEIGHTED, Tally
 from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
@@ -49,19 +49,26 @@ def rows(
         burst = statistics.decoded_burst(bit_errors, bits, users) if coded else None
         if not info.independent_blocks:  # A whole frame may fade away, at any SNR.
             burst = statistics.WORST_BURST
-        row |= _errors(tally, "bit", "ber", bits, burst, block)
-        row |= _errors(tally, "packet", "bler", users, 1.0, block)
+        if REUSE in tally.moments:
+            burst = statistics.decoded_burst([tally.errors("bit")], bits, users)
+            row |= _reused_errors(tally, "bit", "ber", bits, burst)
+            row |= _reused_errors(tally, "packet", "bler", users, 1.0)
+        else:
+            row |= _errors(tally, "bit", "ber", bits, burst, block)
+            row |= _errors(tally, "packet", "bler", users, 1.0, block)
         row |= _errors(tally, "symbol", "ser", users * info.num_blocks, None, block)
         row |= _rates(info, tally, block)
-        failed = int(tally["packet_errors"].nonzero)
+        failed = int(tally.errors("packet").nonzero)
         few = 0 < failed < statistics.FEW_FRAMES
+        sample = "group" if REUSE in tally.moments else "frame"
         yield row | {
             "frames": tally.frames,
             **({} if user is None else {"user": user}),
             "frame_errors": failed,
-            "note": f"only {failed} erroneous frame{'s' * (failed > 1)}" if few else "",
+            "note": f"only {failed} erroneous {sample}{'s' * (failed > 1)}" if few else "",
             "seconds": round(tally.seconds, 4),
             **scenario,
+            **({} if info.reuse == 1 else {"reuse": tally.decoded_frames / tally.frames}),
             "curve": info.key,
         }
 
@@ -75,6 +82,14 @@ def _errors(
         return counts
     low, high = statistics.error_interval(errors, tally.frames, size, burst or errors.largest / size + block)
     return counts | {rate: errors.total / (size * tally.frames), f"{rate}_low": low, f"{rate}_high": high}
+
+
+def _reused_errors(tally: Tally, unit: str, rate: str, size: int, burst: float) -> dict[str, Any]:
+    errors, trials = tally.errors(unit), size * tally.decoded_frames
+    weighted = tally[f"{WEIGHTED}{unit}_errors"].total
+    low, high = statistics.reuse_interval(errors, weighted, tally[REUSE], size, burst)
+    counts = {f"{unit}s": trials, f"{unit}_errors": int(errors.total)}
+    return counts | {rate: errors.total / trials, f"{rate}_low": low, f"{rate}_high": high}
 
 
 def _rates(info: CurveInfo, tally: Tally, block: float) -> dict[str, float]:
@@ -131,6 +146,8 @@ def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
         for info in infos
         if info.settings.get(key) is not None
     }
+    if key == "reuse":
+        return len({info.reuse for info in infos}) > 1
     # A code's length also varies if some curves of that code leave it unset.
     states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in FLAGS}
     return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
@@ -146,7 +163,7 @@ def word(key: str, value: Any) -> str:
 def shared_settings(infos: Sequence[CurveInfo]) -> str:
     """Return the main settings that all the curves have in common."""
     keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
-    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in keys}
+    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse")}
     return ", ".join(
         word(key, *found) for key, found in values.items() if len(found) == 1 and found != {"None"}
     )

@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ncsim.dealing import GROUP_FRAMES
+
 #: For each quantity, its value in each frame: ``[frames]``, or ``[frames, S]`` for one with S entries.
 Samples = dict[str, np.ndarray]
 #: Starts the name of a quantity that has an entry for each user.
 BY_USER = "user_"
+#: Where blocks are reused, a group's last frame holds its R, its errors over all deals, and those times R; its other
+#: frames hold 0. So the moments of these quantities are those of the groups.
+REUSE, REUSED, WEIGHTED = "reuse", "reused_", "weighted_"
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,15 @@ class Tally:
     def __getitem__(self, name: str) -> Moments:
         return self.moments.get(name, Moments())
 
+    @property
+    def decoded_frames(self) -> int:
+        """The packets that were decoded for each user: ``frames``, unless blocks were reused."""
+        return GROUP_FRAMES * int(self[REUSE].total) or self.frames
+
+    def errors(self, unit: str) -> Moments:
+        """Return the "bit" or "packet" errors in all the decoded frames."""
+        return self.moments.get(f"{REUSED}{unit}_errors", self[f"{unit}_errors"])
+
     def add(self, samples: Samples, seconds: float = 0.0) -> "Tally":
         """Return the tally with the next frames included. A quantity that earlier frames lack is left out."""
         whole = [name for name in samples if name in self.moments or not self.frames]
@@ -55,4 +69,17 @@ class Tally:
             for name, value in self.moments.items()
             if name.startswith(BY_USER)
         }
-        return Tally(self.frames, moments, self.seconds)
+        shared = {REUSE: self[REUSE]} if moments and REUSE in self.moments else {}
+        return Tally(self.frames, moments | shared, self.seconds)
+
+
+def group_samples(errors: np.ndarray, reuse: int) -> Samples:
+    """Return the samples of whole groups, from their packet errors and bit errors ``[groups, 2, K]``."""
+    last = np.tile(np.arange(GROUP_FRAMES) == GROUP_FRAMES - 1, len(errors))
+    by_frame = np.repeat(errors, GROUP_FRAMES, axis=0) * last[:, None, None]
+    samples = {REUSE: reuse * last}
+    for prefix, weight in ((REUSED, 1), (WEIGHTED, reuse)):
+        for row, unit in enumerate(("packet", "bit")):
+            name, by_user = f"{prefix}{unit}_errors", weight * by_frame[:, row]
+            samples |= {name: by_user.sum(axis=1), BY_USER + name: by_user}
+    return samples

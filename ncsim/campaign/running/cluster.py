@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from ncsim import notices, quiet, threads
 from ncsim.campaign.describing.curves import Job
-from ncsim.campaign.running.schedule import Outcome, Simulate, Unit
+from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
 from ncsim.checks import InputError
 
 CONNECT_SECONDS = 10
@@ -77,7 +77,7 @@ def share_of_cores(worker_threads: int, workers_on_host: int) -> int:
     return max(1, min(worker_threads, threads.open_cores(), (os.cpu_count() or 1) // workers_on_host))
 
 
-def _work(simulate: Simulate, job: Job, unit: Unit, hosts: dict[str, int], topic: str) -> Outcome:
+def _work(simulate: Simulate, job: Job, unit: AnyUnit, hosts: dict[str, int], topic: str) -> Outcome:
     worker = distributed.get_worker()
     count = share_of_cores(worker.state.nthreads, hosts.get(get_address_host(worker.address), 1))
     if getattr(worker, "ncsim_threads", None) != count:
@@ -142,7 +142,7 @@ class ClusterPool:
             self._take_census()
         return 2 * max(len(self._threads), 1)
 
-    def submit(self, job: Job, unit: Unit) -> None:
+    def submit(self, job: Job, unit: AnyUnit) -> None:
         """Start a unit."""
         if unit.key not in self._jobs:
             # Sent once, and as a task, which Dask can redo if the workers that hold it die.

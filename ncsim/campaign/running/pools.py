@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol
 
 from ncsim.campaign.describing.curves import Job
-from ncsim.campaign.running.schedule import Outcome, Simulate, Unit
+from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
 from ncsim.checks import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ class Pool(Protocol):
     def slots(self) -> int:
         """The number of units to keep under way."""
 
-    def submit(self, job: Job, unit: Unit) -> None:
+    def submit(self, job: Job, unit: AnyUnit) -> None:
         """Start a unit."""
 
     def collect(self) -> list[Outcome]:
@@ -33,9 +33,9 @@ class LocalPool:
 
     def __init__(self, simulate: Simulate) -> None:
         self._simulate = simulate
-        self._waiting: list[tuple[Job, Unit]] = []
+        self._waiting: list[tuple[Job, AnyUnit]] = []
 
-    def submit(self, job: Job, unit: Unit) -> None:
+    def submit(self, job: Job, unit: AnyUnit) -> None:
         """Start a unit."""
         self._waiting.append((job, unit))
 

@@ -15,7 +15,7 @@ from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.store import FolderStore, Store, writing
 from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running.pools import LocalPool, Pool, open_pool
-from ncsim.campaign.running.schedule import Schedule, Simulate, Unit
+from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import compile_while_loading, simulate_unit
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def run(
         def snapshot() -> Results:
             return Results.of(store, infos, complete=schedule.finished)
 
-        def report(unit: Unit) -> None:
+        def report(unit: AnyUnit) -> None:
             if progress is not None:
                 curve = schedule.curves[unit.key]
                 tally = curve.tally(unit.snr_db)
@@ -100,7 +100,7 @@ def run(
         return snapshot()
 
 
-def _work(schedule: Schedule, pool: Pool, report: Callable[[Unit], None], stop: threading.Event) -> None:
+def _work(schedule: Schedule, pool: Pool, report: Callable[[AnyUnit], None], stop: threading.Event) -> None:
     under_way = 0
     while not schedule.finished and not stop.is_set():
         slots = pool.slots

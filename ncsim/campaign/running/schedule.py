@@ -1,7 +1,8 @@
 """Which frames to simulate next, and which of them count.
 
 A point counts its frames in order, up to the first one at which it meets its budget. That frame depends on
-the draws alone, so no choice made here (the size of a unit, the order of work) can change a result.
+the draws alone, so no choice made here (the size of a unit, the order of work) can change a result. Nor can it change
+the R of ``reuse="auto"``, which is set after 0, 1, 2, 4, 8, ... groups from the counts up to there.
 """
 
 import math
@@ -12,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ncsim import dealing
 from ncsim.campaign.describing.curves import Curve, Job
+from ncsim.campaign.reporting.statistics import FEW_FRAMES
 from ncsim.campaign.reporting.store import Store
-from ncsim.campaign.reporting.tally import Samples, Tally
+from ncsim.campaign.reporting.tally import REUSE, REUSED, Samples, Tally
 
 MAX_UNIT_FRAMES = 2**14
 #: This many curves take turns, so that all of them grow while their links stay built.
@@ -29,16 +32,34 @@ class Unit(NamedTuple):
     first_frame: int
     frames: int
 
+    @property
+    def reuse(self) -> int:
+        """The packets that each block serves."""
+        return 1
+
+
+class ReusingUnit(NamedTuple):
+    """A unit of whole groups, whose blocks each serve ``reuse`` packets."""
+
+    key: str
+    snr_db: float
+    first_frame: int
+    frames: int
+    reuse: int
+
+
+AnyUnit = Unit | ReusingUnit
+
 
 class Outcome(NamedTuple):
     """What a unit gave, and the time that it took."""
 
-    unit: Unit
+    unit: AnyUnit
     samples: Samples
     seconds: float
 
 
-Simulate = Callable[[Job, Unit], Outcome]
+Simulate = Callable[[Job, AnyUnit], Outcome]
 
 
 @dataclass
@@ -55,8 +76,10 @@ class CurveSchedule:
     def __init__(self, curve: Curve, store: Store) -> None:
         self.curve, self._store = curve, store
         self.points_done = 0
-        self._draws = curve.info.scenario["draws"]
-        self._seconds_a_frame = math.inf
+        self._round = curve.info.round_frames
+        # One group can hold any number of errors, and an interval needs several.
+        self._least_failures = 0 if curve.info.reuse == 1 else min(FEW_FRAMES, curve.budget.target_errors)
+        self._seconds_a_frame, self._timed_reuse = math.inf, 1
         self._open: dict[float, _Point] = {}
         self._later = deque(curve.budget.snr_db)
         self._advance()
@@ -72,16 +95,17 @@ class CurveSchedule:
 
     def meets_budget(self, tally: Tally) -> bool:
         """Return whether a point with this tally is finished."""
-        budget = self.curve.budget
-        return tally.frames >= budget.max_frames or tally["packet_errors"].total >= budget.target_errors
+        budget, errors = self.curve.budget, tally.errors("packet")
+        enough = errors.total >= budget.target_errors and errors.nonzero >= self._least_failures
+        return tally.frames >= budget.max_frames or enough
 
     def _ends_curve(self, tally: Tally) -> bool:
         info, budget = self.curve.info, self.curve.budget
-        name, size = "bit_errors", sum(info.packet_bits)
+        unit, size = "bit", sum(info.packet_bits)
         if not size:
-            name, size = "symbol_errors", info.num_blocks * len(info.packet_bits)
-        ber = tally[name].total / (size * tally.frames)
-        bler = tally["packet_errors"].total / (len(info.packet_bits) * tally.frames)
+            unit, size = "symbol", info.num_blocks * len(info.packet_bits)
+        ber = tally.errors(unit).total / (size * tally.decoded_frames)
+        bler = tally.errors("packet").total / (len(info.packet_bits) * tally.decoded_frames)
         return ber < budget.target_ber or bler < budget.target_bler
 
     def _advance(self) -> None:
@@ -100,30 +124,45 @@ class CurveSchedule:
         if self._ends_curve(tally):
             self._later.clear()
 
-    def next_unit(self, slots: int, unit_seconds: float) -> Unit | None:
+    def next_unit(self, slots: int, unit_seconds: float) -> AnyUnit | None:
         """Return frames that a point is likely to need, or ``None`` if enough are under way."""
-        budget, step = self.curve.budget, self.curve.job.batch_size * self._draws
+        info = self.curve.info
+        step = math.lcm(self.curve.job.batch_size * info.scenario["draws"], self._round)
         for snr_db, point in self._open.items():
-            needed = self._expected_frames(point.tally) - point.issued
+            reuse, end = self._stage(point.tally)
+            needed = min(self._expected_frames(point.tally, reuse), end) - point.issued
             if needed <= 0 or point.outstanding >= 2 * slots:
                 continue
-            frames = min(needed / slots, unit_seconds / self._seconds_a_frame, MAX_UNIT_FRAMES)
-            frames = min(max(int(frames / step), 1) * step, budget.max_frames - point.issued)
+            seconds = self._seconds_a_frame * max(reuse / self._timed_reuse, 1)
+            frames = min(needed / slots, unit_seconds / seconds, MAX_UNIT_FRAMES)
+            frames = min(max(int(frames / step), 1) * step, end - point.issued)
             point.issued += frames
             point.outstanding += 1
-            return Unit(self.curve.info.key, snr_db, point.issued - frames, frames)
+            unit = Unit(info.key, snr_db, point.issued - frames, frames)
+            return unit if info.reuse == 1 else ReusingUnit(*unit, reuse)
         return None
 
-    def _expected_frames(self, tally: Tally) -> float:
-        budget, errors = self.curve.budget, tally["packet_errors"].total
-        users = len(self.curve.info.packet_bits)
-        errors_a_frame = min(users, (errors + 1) / tally.frames) if tally.frames else users
-        return min(tally.frames + (budget.target_errors - errors) / errors_a_frame, budget.max_frames)
+    def _stage(self, tally: Tally) -> tuple[int, int]:
+        """Return the R of the frames that follow this tally, and the frame up to which it holds."""
+        info, most = self.curve.info, self.curve.budget.max_frames
+        if isinstance(info.reuse, int):
+            return info.reuse, most
+        rounds, reuse = tally.frames // self._round, int(tally[REUSE].largest)
+        if rounds.bit_count() <= 1:
+            packets = len(info.packet_bits) * tally.decoded_frames
+            reuse = max(reuse, dealing.worthwhile(tally.errors("packet").total, packets))
+        return reuse, min(self._round << rounds.bit_length(), most)
+
+    def _expected_frames(self, tally: Tally, reuse: int) -> float:
+        errors, users = tally.errors("packet"), len(self.curve.info.packet_bits)
+        errors_a_frame = min(users, (errors.total + 1) / tally.decoded_frames) if tally.frames else users
+        for_errors = (self.curve.budget.target_errors - errors.total) / (errors_a_frame * reuse)
+        return tally.frames + max(for_errors, (self._least_failures - errors.nonzero) * dealing.GROUP_FRAMES)
 
     def accept(self, outcome: Outcome) -> bool:
         """Count and store what is next in order. Return whether the point's tally grew."""
         unit = outcome.unit
-        self._seconds_a_frame = max(outcome.seconds / unit.frames, 1e-9)
+        self._seconds_a_frame, self._timed_reuse = max(outcome.seconds / unit.frames, 1e-9), unit.reuse
         point = self._open.get(unit.snr_db)
         if point is None:
             return False
@@ -142,10 +181,14 @@ class CurveSchedule:
         return True
 
     def _counted(self, tally: Tally, outcome: Outcome) -> Tally:
-        errors = tally["packet_errors"].total + np.cumsum(outcome.samples["packet_errors"])
-        frames = int(np.searchsorted(errors, self.curve.budget.target_errors)) + 1
+        before = tally.errors("packet")
+        errors = outcome.samples.get(f"{REUSED}packet_errors", outcome.samples["packet_errors"])
+        last = max(
+            np.searchsorted(before.total + np.cumsum(errors), self.curve.budget.target_errors),
+            np.searchsorted(before.nonzero + np.cumsum(errors > 0), self._least_failures),
+        )
         # Whole rounds only, so that every draw of the correlation has the same weight.
-        frames = min(math.ceil(frames / self._draws) * self._draws, len(errors))
+        frames = min((int(last) // self._round + 1) * self._round, len(errors))
         kept = {name: values[:frames] for name, values in outcome.samples.items()}
         return tally.add(kept, outcome.seconds * frames / len(errors))
 
@@ -163,7 +206,7 @@ class Schedule:
         """Whether every curve has stopped."""
         return all(curve.finished for curve in self._queue)
 
-    def next_unit(self, slots: int) -> Unit | None:
+    def next_unit(self, slots: int) -> AnyUnit | None:
         """Return the next unit for a pool that runs ``slots`` at once, or ``None`` if none is needed now."""
         self._queue = [curve for curve in self._queue if not curve.finished]
         for position, curve in enumerate(self._queue):

@@ -13,13 +13,15 @@ import numpy as np
 import ncsim
 from ncsim import metrics
 from ncsim.campaign.describing.curves import Job
-from ncsim.campaign.reporting.tally import BY_USER, Samples
-from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, Outcome, Unit
+from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
+from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
 from ncsim.catalog.demappers import Receiver
 from ncsim.checks import InputError
+from ncsim.dealing import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.quiet import import_tensorflow
+from ncsim.reuse import count_group
 
 if TYPE_CHECKING:
     from ncsim.demappers.base import Demapper
@@ -43,7 +45,7 @@ def compile_while_loading(jobs: Sequence[Job]) -> None:
         in_background(compile_detectors, names, jobs[0].info.scenario["precision"])
 
 
-def simulate_unit(job: Job, unit: Unit) -> Outcome:
+def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:
     """Simulate a unit. With D draws of the correlation, its frame f is frame ``f // D`` of draw ``f % D``."""
     with _lock:
         draws = _simulators.pop(unit.key, None) or [Simulator(job, d) for d in range(len(job.correlations))]
@@ -52,7 +54,7 @@ def simulate_unit(job: Job, unit: Unit) -> Outcome:
             _simulators.popitem(last=False)
         start = time.perf_counter()
         first, frames = unit.first_frame // len(draws), unit.frames // len(draws)
-        parts = [simulator.run(unit.snr_db, first, frames) for simulator in draws]
+        parts = [simulator.run(unit.snr_db, first, frames, unit.reuse) for simulator in draws]
         samples = {
             name: np.stack([part[name] for part in parts], axis=1).reshape(unit.frames, *values.shape[1:])
             for name, values in parts[0].items()
@@ -109,11 +111,12 @@ class Simulator:
                 _demapper(job, correlation, short, symbols=True) for short in _shortened(job.receiver)
             ]
 
-    def run(self, snr_db: float, first_frame: int, frames: int) -> Samples:
-        """Return the samples of these frames, which Sionna's ``sim_ber`` simulates and counts."""
+    def run(self, snr_db: float, first_frame: int, frames: int, reuse: int = 1) -> Samples:
+        """Return the samples of these frames, which Sionna's ``sim_ber`` simulates and counts, and of their deals."""
         from sionna.phy.utils import sim_ber
 
         size, batches, totals = self._job.batch_size, list[Samples](), [0, 0]
+        stream, group, dealt = stream_of(snr_db, self._draw), list["Frames"](), list[np.ndarray]()
 
         def next_batch(batch_size: Any, ebno_db: Any) -> tuple[Any, Any]:
             done = len(batches) * size
@@ -121,7 +124,7 @@ class Simulator:
                 min(size, frames - done),
                 snr_db,
                 first_frame=first_frame + done,
-                stream=stream_of(snr_db, self._draw),
+                stream=stream,
                 posteriors=bool(self._metrics & {"gmi", "tv"}),
             )
             pair = (
@@ -130,6 +133,13 @@ class Simulator:
                 else (sent.indices, sent.indices_hat)
             )
             batches.append(self._measure(sent))
+            if self._job.info.reuse != 1:
+                group.append(sent._replace(y=None, log_posterior=None))
+            if len(group) * size == GROUP_FRAMES:
+                dealt.append(
+                    count_group(self._link, group, reuse, (first_frame + done) // GROUP_FRAMES, stream)
+                )
+                group.clear()
             return pair
 
         def note_totals(
@@ -151,7 +161,7 @@ class Simulator:
         by_frame = [samples.get("bit_errors", samples["symbol_errors"]).sum(), samples["packet_errors"].sum()]
         if by_frame != [np.sum(total) for total in totals]:
             raise RuntimeError(f"the frames hold {by_frame} errors, but sim_ber counted {totals}")
-        return samples
+        return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
 
     def _measure(self, sent: "Frames") -> Samples:
         """Return each frame's errors, in all and by user, and its rates in bits a channel use."""

@@ -1,0 +1,113 @@
+"""Rare packet errors without detecting much: deal detected blocks into new packets.
+
+Blocks fade independently, so block j of a user's packet could as well have been block j of any other of its packets.
+Its LLRs are turned toward the bits that it carried, and then given the signs of the bits in whose place it lands.
+Each packet made so has the law of a real one on a link with a scrambler.
+"""
+
+import threading
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ncsim import checks, dealing
+from ncsim.checks import InputError
+from ncsim.dealing import GROUP_FRAMES
+from ncsim.framing import MAX_LLR
+
+if TYPE_CHECKING:
+    from ncsim.link import Frames, Link
+
+# The LLRs that are decoded at once, which bounds the memory whatever R is.
+_CHUNK_LLRS = 2**21
+
+
+class GroupErrors(NamedTuple):
+    """The errors of groups of 32 frames. Groups are independent; the packets inside one are not.
+
+    Attributes:
+        packets: those decoded for each user in each group: 32 R.
+        packet_errors, bit_errors: ``[groups, K]``.
+    """
+
+    packets: int
+    packet_errors: np.ndarray
+    bit_errors: np.ndarray
+
+
+def reuse_blocks(
+    link: "Link", groups: int, snr_db: float, reuse: int, *, first_group: int = 0, stream: int = 0
+) -> GroupErrors:
+    """Detect ``groups`` groups of 32 frames once, and let each block serve ``reuse`` packets.
+
+    The counts give unbiased error rates. The link needs a code, one pass and a channel with ``independent_blocks``.
+    Group g is the frames from ``32 g`` on of ``link.simulate`` in that ``stream``.
+    """
+    if not hasattr(link, "simulate"):
+        raise InputError(f"link must be an ncsim.Link, got {link!r}")
+    groups, reuse = checks.integer("groups", groups), dealing.factor("reuse", reuse)
+    first_group, snr_db = checks.integer("first_group", first_group, 0), checks.number("snr_db", snr_db)
+    independent = getattr(link.channel, "independent_blocks", False)
+    dealing.check_reusable(link.code is not None, link.num_passes, type(link.channel).__name__, independent)
+    counts = []
+    for group in range(first_group, first_group + groups):
+        sent = link.simulate(GROUP_FRAMES, snr_db, first_frame=GROUP_FRAMES * group, stream=stream)
+        counts.append(count_group(link, [sent], reuse, group, stream))
+    return GroupErrors(GROUP_FRAMES * reuse, *np.stack(counts, axis=1))
+
+
+def count_group(link: Any, batches: Sequence["Frames"], reuse: int, group: int, stream: int) -> np.ndarray:
+    """Return the packet errors and the bit errors ``[2, K]`` of a group: as it was sent, and in ``reuse - 1`` deals."""
+    from ncsim.kernels.simd import parallel  # It loads Numba, which reports and refusals do without.
+
+    b, b_hat, indices, llr = (
+        np.concatenate([getattr(batch, name) for batch in batches])
+        for name in ("b", "b_hat", "indices", "llr")
+    )
+    users = np.arange(b.shape[1])[:, None]
+    signs = 2 * link.mapper.constellation.labels[users, indices].astype(llr.dtype) - 1
+    turned, bits = np.clip(llr, -MAX_LLR, MAX_LLR) * signs, b > 0
+    # What the interleaver does is found once: NumPy then does it several times faster.
+    positions = np.abs(link.interleaver.inverse(np.arange(llr[0, 0].size)))
+    codeword_signs = np.asarray(link.interleaver.inverse(signs.reshape(*b.shape[:2], -1)))
+    counts, lock, quick = _errors(b_hat[None] != b), threading.Lock(), link.code.array_decoder
+
+    def count(numbers: slice) -> None:
+        dealt = deal(turned, [link.seed, int(stream) % 2**64, group], numbers)
+        packets = dealt.reshape(*dealt.shape[:3], -1).take(positions, axis=-1, mode="clip")
+        packets *= codeword_signs
+        decoded = np.asarray((quick or link.code.decode)(packets.reshape(-1, len(positions))))
+        found = _errors((decoded > 0).reshape(-1, *b.shape) != bits)
+        with lock:
+            counts[:] += found
+
+    if quick:  # Each thread deals and decodes what fits its cache. No codeword has over three times n bits.
+        parallel.share(count, reuse - 1, 1, 24 * len(positions), llr.size // parallel.lane_count(llr.dtype))
+    else:
+        at_once = max(1, _CHUNK_LLRS // llr.size)
+        for first in range(0, reuse - 1, at_once):
+            count(slice(first, min(first + at_once, reuse - 1)))
+    return counts
+
+
+def deal(blocks: np.ndarray, seed: Sequence[int], numbers: slice) -> np.ndarray:
+    """Return the deals with these numbers of ``blocks [F, K, places, B]``, along a new first axis.
+
+    A deal moves the blocks at each place of each user round the frames by a random step. So a block keeps its user
+    and its place, whose laws may differ, and serves once in each deal.
+    """
+    frames, users, places, width = blocks.shape
+    # Unlike a Generator's methods, the raw stream is the same in every version of NumPy.
+    source = np.random.PCG64(seed).advance(numbers.start * users * places)
+    steps = source.random_raw((numbers.stop - numbers.start, 1, users, places)) % np.uint64(frames)
+    taken = (
+        np.arange(frames * users * places).reshape(frames, users, places) + steps.astype(int) * users * places
+    )
+    return blocks.reshape(-1, width).take(taken, axis=0, mode="wrap")
+
+
+def _errors(wrong: np.ndarray) -> np.ndarray:
+    """``[deals, F, K, k]`` to ``[2, K]``."""
+    by_packet = np.count_nonzero(wrong, axis=-1)
+    return np.stack([(by_packet > 0).sum(axis=(0, 1)), by_packet.sum(axis=(0, 1))])
