@@ -34,7 +34,7 @@ class TurboCode(Code):
         num_iter: the decoder's iterations.
         n: the codeword length, by LTE's rate matching. Without it, all ``3k + 12`` bits go in the encoder's order.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same MAP algorithm.
-        early_exit: whether the compiled decoder leaves a packet once all its information bits' LLRs have the size 12.
+        early_exit: whether the compiled decoder leaves a packet once its two halves are sure of the same bits.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 

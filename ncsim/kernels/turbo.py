@@ -23,8 +23,9 @@ _STEPS_A_RESCALING = 4
 # The limit on the channel's LLRs, and on what one constituent decoder tells the other, as in Sionna's decoder.
 _MAX_LLR = 20.0
 _MAX_ODDS = math.exp(_MAX_LLR)
-#: With an early exit, a packet is done once the LLRs of all its information bits have this size.
-SETTLED_LLR = 12.0
+#: With an early exit, a packet is done once both decoders give each information bit an LLR of this size and one sign.
+#: The size alone would not do: after an overconfident demapper, one decoder is often certain and wrong.
+SETTLED_LLR = 10.0
 
 
 def decode(
@@ -60,6 +61,7 @@ def _turbo(out: np.ndarray, packets: np.ndarray, order: np.ndarray, num_iter: in
     # For each constituent code and step: the odds of the input bit from the channel, and with the other code's word.
     channel, inputs = real_tile(groups, (2, k)), real_tile(groups, (2, k + _TAIL))
     parity, extrinsic = real_tile(groups, (2, k + _TAIL)), real_tile(groups, k + _TAIL)
+    first = real_tile(groups, k)  # The first decoder's a-posteriori odds, in the second one's order.
     for group in range(len(groups)):
         llr, found = groups[group], posteriors[group]
         for t in range(k):
@@ -76,8 +78,9 @@ def _turbo(out: np.ndarray, packets: np.ndarray, order: np.ndarray, num_iter: in
             _bcjr(extrinsic, inputs[0], parity[0], 0)
             for t in range(k):
                 inputs[1, t] = channel[1, t] * _limited(extrinsic[order[t]])
+                first[t] = inputs[0, order[t]] * extrinsic[order[t]]
             _bcjr(extrinsic, inputs[1], parity[1], 0)
-            busy = _doubts(inputs[1, :k], extrinsic, settled) > 0.0
+            busy = _doubts(first, inputs[1], extrinsic, settled) > 0.0
             if iteration == num_iter - 1 or not any_lane(busy):
                 break
             # A packet that is done keeps its inputs, and so its result, however long its neighbours take.
@@ -116,12 +119,14 @@ def _limited(odds: Tile) -> Tile:
 
 
 @inlined
-def _doubts(given: Tile, extrinsic: Tile, settled: float) -> Tile:
-    """1 if the a-posteriori odds of any bit lie between ``1 / settled`` and ``settled``, else 0."""
+def _doubts(first: Tile, given: Tile, extrinsic: Tile, settled: float) -> Tile:
+    """0 if both decoders put each bit's odds over ``settled``, or both under its inverse; else 1."""
     doubts = splat(given, 0.0)
-    for t in range(len(given)):
-        odds = given[t] * extrinsic[t]
-        doubts = where((odds > 1 / settled) & (odds < settled), 1.0, doubts)
+    for t in range(len(first)):
+        second = given[t] * extrinsic[t]
+        doubts = where(
+            (minimum(first[t], second) < settled) & (maximum(first[t], second) > 1 / settled), 1.0, doubts
+        )
     return doubts
 
 

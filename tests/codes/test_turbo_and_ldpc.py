@@ -143,7 +143,7 @@ def log_map(inputs, parity):
 
 
 def log_turbo(llr, order, num_iter):
-    """The information bits' LLRs [iterations, packets, k] after each iteration."""
+    """The information bits' LLRs [2 iterations, packets, k] after each half of an iteration."""
     k, told, found = len(order), 0, []
     for _ in range(num_iter):
         for which, read in enumerate((np.arange(k), order)):
@@ -151,7 +151,7 @@ def log_turbo(llr, order, num_iter):
             parity = np.c_[llr[:, 1 + which : 3 * k : 3], tail[:, 1::2]]
             posterior = log_map(np.c_[given[:, read], tail[:, ::2]], parity)[:, np.argsort(read)]
             told = np.clip(posterior - given, -20, 20)
-        found.append(posterior)
+            found.append(posterior)
     return np.array(found)
 
 
@@ -168,8 +168,9 @@ def test_odds_give_the_llrs_of_logarithms_even_where_certain_llrs_contradict(see
 def test_the_early_exit_takes_each_packet_at_its_own_first_settled_iteration():
     early = ncsim.TurboCode(104, decoder="compiled", early_exit=True, precision="double")
     _, _, llr = noisy(early, 100, 1.5)
-    stages = log_turbo(llr, (7 * np.arange(104) + 26 * np.arange(104) ** 2) % 104, 10)
-    settled = np.abs(stages).min(axis=2) >= turbo.SETTLED_LLR
+    halves = log_turbo(llr, (7 * np.arange(104) + 26 * np.arange(104) ** 2) % 104, 10)
+    stages = halves[1::2]
+    settled = np.minimum(np.abs(stages), halves[::2] * np.sign(stages)).min(axis=2) >= turbo.SETTLED_LLR
     last = np.where(settled.any(axis=0), settled.argmax(axis=0), 9)
     assert len(set(last)) > 5
     assert not settled.any(axis=0).all()
@@ -177,6 +178,15 @@ def test_the_early_exit_takes_each_packet_at_its_own_first_settled_iteration():
     for together, alone in zip(early.decode_soft(llr), early.decode_soft(llr[7:8]), strict=True):
         np.testing.assert_array_equal(together[7:8], alone)
     assert ncsim.TurboCode.from_config(early.get_config()).early_exit
+
+
+def test_the_early_exit_is_not_fooled_by_llrs_that_are_certain_and_wrong():
+    llr = np.where(np.random.default_rng(0).random((4000, 324)) < 0.04, 20.0, -7.0)
+    full, early = (
+        ncsim.TurboCode(104, decoder="compiled", early_exit=on).decode(llr) > 0 for on in (False, True)
+    )
+    assert np.any(full, axis=1).sum() > 100
+    assert np.any(full != early, axis=1).sum() <= 0.01 * np.any(full, axis=1).sum()
 
 
 @pytest.mark.parametrize("name", ["TurboCode", "LDPCCode"])
