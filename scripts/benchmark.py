@@ -19,6 +19,8 @@ SECTIONS = (
     "antennas",
     "receivers",
     "link",
+    "decoder",
+    "reuse",
     "cores",
     "scaling",
     "memory",

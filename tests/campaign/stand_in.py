@@ -3,9 +3,12 @@
 import time
 
 import numpy as np
+from scipy import special, stats
 
 from ncsim.campaign import Experiment
+from ncsim.campaign.reporting.tally import group_samples
 from ncsim.campaign.running.schedule import Outcome
+from ncsim.dealing import GROUP_FRAMES
 
 SHIFT_DB = {"ep": 0.0, "mmse-sia": 3.0}
 BURST = 100
@@ -29,7 +32,17 @@ def simulate(job, unit):
         "bit_errors": packets * (BURST + 20 * (2 * (draws[:, 2] < 0.5) - 1)),
         "symbol_errors": (50 * draws[:, 3]).astype(int),
     }
+    if job.info.reuse != 1:
+        samples |= dealt(failure_rate(job.info.family, unit.snr_db), draws[::GROUP_FRAMES], unit.reuse)
     return Outcome(unit, samples, 1e-3 * unit.frames)
+
+
+def dealt(rate, draws, reuse):
+    """A packet fails where a Gaussian falls short. Its group has a share in that, unless blocks serve only once."""
+    share = 0.05 * (1 - 1 / reuse)
+    own = special.ndtr((special.ndtri(rate) + share**0.5 * special.ndtri(draws[:, :1])) / (1 - share) ** 0.5)
+    packets = stats.binom.ppf(draws[:, 1:], GROUP_FRAMES * reuse, own).astype(int)
+    return group_samples(np.stack([packets, BURST * packets], axis=1), reuse)
 
 
 def slowly(job, unit):

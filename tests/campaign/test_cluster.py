@@ -60,6 +60,10 @@ def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link():
         progress, events = killer(client, after=2)
         assert counts(run(asked, client=client, progress=progress, unit_seconds=0)) == counts(expected)
         assert len(events) > 4
+        asked = Experiment(bits=3, info_bits=40, demapper="mmse-sia", snr=0, reuse="auto", max_frames=256)
+        expected = run(asked)
+        assert expected.to_dataframe().reuse[0] > 2
+        assert counts(run(asked, client=client, unit_seconds=0)) == counts(expected)
         used = client.run(lambda dask_worker: getattr(dask_worker, "ncsim_threads", 0))
         assert 0 < sum(used.values()) <= max(threads.get_num_threads(), 2)
 

@@ -45,8 +45,12 @@ def test_a_curve_stops_under_its_target_and_never_lists_a_point_it_skipped():
     st.sampled_from([1, 3]),
     st.sampled_from([0, 1e-3]),
 )
-def test_counts_do_not_depend_on_slots_unit_size_order_or_restarts(slots, seconds, seed, draws, target_ber):
-    asked, rng = experiment(fading="correlated", draws=draws, target_ber=target_ber), random.Random(seed)
+@pytest.mark.parametrize("reuse", [1, 20, "auto"])
+def test_counts_do_not_depend_on_slots_unit_size_order_or_restarts(
+    reuse, slots, seconds, seed, draws, target_ber
+):
+    asked = experiment(fading="correlated", draws=draws, target_ber=target_ber, reuse=reuse)
+    rng = random.Random(seed)
     expected, store = Store(), Store()
     run(asked, expected, simulate=simulate)
     schedule, under_way = Schedule(asked.curves, store, seconds), []

@@ -147,7 +147,7 @@ class CurveSchedule:
         info, most = self.curve.info, self.curve.budget.max_frames
         if isinstance(info.reuse, int):
             return info.reuse, most
-        rounds, reuse = tally.frames // self._round, int(tally[REUSE].largest)
+        rounds, reuse = tally.frames // self._round, int(tally[REUSE].largest) or 1
         if rounds.bit_count() <= 1:
             packets = len(info.packet_bits) * tally.decoded_frames
             reuse = max(reuse, dealing.worthwhile(tally.errors("packet").total, packets))
