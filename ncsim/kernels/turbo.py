@@ -25,7 +25,8 @@ _MAX_LLR = 20.0
 _MAX_ODDS = math.exp(_MAX_LLR)
 #: With an early exit, a packet is done once both decoders give each information bit an LLR of this size and one sign.
 #: The size alone would not do: after an overconfident demapper, one decoder is often certain and wrong.
-SETTLED_LLR = 10.0
+#: At 10, the counts of short packets moved by over 1%.
+SETTLED_LLR = 20.0
 
 
 def decode(

@@ -172,7 +172,7 @@ def test_the_early_exit_takes_each_packet_at_its_own_first_settled_iteration():
     stages = halves[1::2]
     settled = np.minimum(np.abs(stages), halves[::2] * np.sign(stages)).min(axis=2) >= turbo.SETTLED_LLR
     last = np.where(settled.any(axis=0), settled.argmax(axis=0), 9)
-    assert len(set(last)) > 5
+    assert len(set(last)) > 3
     assert not settled.any(axis=0).all()
     np.testing.assert_allclose(early.decode(llr), stages[last, np.arange(100)], atol=1e-7)
     for together, alone in zip(early.decode_soft(llr), early.decode_soft(llr[7:8]), strict=True):
