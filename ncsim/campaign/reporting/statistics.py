@@ -13,8 +13,8 @@ TAIL = 0.025
 WORST_BURST = 0.5
 #: Stopping at the r-th erroneous frame makes a rate too high by up to about 1 / (r - 1). Fewer get a note.
 FEW_FRAMES = 10
-# With this, intervals from 2 to 200 groups cover where a group's rate is about log-normal, as on a waterfall.
-_TAIL_GROUPS = 8
+# Set on simulations. 8 covers a waterfall, but not one user's short packets, which a rare block can decide.
+_TAIL_GROUPS = 24
 _BURSTS_TO_TRUST, _BURSTS_TO_RECALL = 10, 30
 
 
@@ -46,9 +46,8 @@ def reuse_interval(
     each = errors.total / reuse.total
     scatter = max(errors.squares - 2 * each * weighted + each**2 * reuse.squares, 0)
     equal = Moments(errors.total, min(errors.total**2 / groups + scatter, errors.total * trials))
-    low, high = error_interval(
-        equal, groups, trials, ((1 + _TAIL_GROUPS / groups) * errors.largest + burst * size) / trials
-    )
+    unseen = (1 + _TAIL_GROUPS / groups) * errors.largest + burst * size
+    low, high = error_interval(equal, groups, trials, unseen / trials)
     # Dealing only lowers the variance, so the widest interval that as many plain frames could have holds too.
     failed = GROUP_FRAMES * errors.total / trials
     lowest, highest = error_interval(Moments(failed, failed), GROUP_FRAMES * groups, 1)
