@@ -82,7 +82,9 @@ def count_group(link: Any, batches: Sequence["Frames"], reuse: int, group: int, 
         with lock:
             counts[:] += found
 
-    if quick:  # Each thread deals and decodes what fits its cache. No codeword has over three times n bits.
+    if (
+        quick
+    ):  # Each thread deals and decodes what fits its cache. The stack serves a code punctured to a third.
         parallel.share(count, reuse - 1, 1, 24 * len(positions), llr.size // parallel.lane_count(llr.dtype))
     else:
         at_once = max(1, _CHUNK_LLRS // llr.size)
@@ -101,10 +103,8 @@ def deal(blocks: np.ndarray, seed: Sequence[int], numbers: slice) -> np.ndarray:
     # Unlike a Generator's methods, the raw stream is the same in every version of NumPy.
     source = np.random.PCG64(seed).advance(numbers.start * users * places)
     steps = source.random_raw((numbers.stop - numbers.start, 1, users, places)) % np.uint64(frames)
-    taken = (
-        np.arange(frames * users * places).reshape(frames, users, places) + steps.astype(int) * users * places
-    )
-    return blocks.reshape(-1, width).take(taken, axis=0, mode="wrap")
+    own = np.arange(frames * users * places).reshape(frames, users, places)
+    return blocks.reshape(-1, width).take(own + steps.astype(int) * users * places, axis=0, mode="wrap")
 
 
 def _errors(wrong: np.ndarray) -> np.ndarray:

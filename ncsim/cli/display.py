@@ -98,9 +98,8 @@ class LiveProgress:
     def __call__(self, event: Progress) -> None:
         info, budget, tally = event.curve.info, event.curve.budget, event.tally
         errors, bits = tally.errors("packet").total, sum(info.packet_bits) * tally.decoded_frames
-        reused = f" reused {tally.decoded_frames / tally.frames:.4g} times" * (
-            tally.decoded_frames > tally.frames
-        )
+        reuse = tally.decoded_frames / tally.frames
+        reused = f" used {round(reuse, 1):g} times" if reuse > 1 else ""
         status = f"SNR {event.snr_db:g} dB, {tally.frames} frames{reused}, {errors:.0f} packet errors"
         status += f", BER {tally.errors('bit').total / bits:.1e}" if bits else ""
         if self._bars.disable and event.point_done:

@@ -113,10 +113,7 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
         if (measured[metric] == 0).any():
             mark = Line2D([], [], color="0.3", markersize=12, **_BOUND)
             legend.append((mark, "no errors: 95% upper bound"))
-        reused = (
-            measured[(measured["reuse"] > 1) & (metric != "ser")] if "reuse" in measured else measured[:0]
-        )
-        if len(reused):
+        if metric != "ser" and "reuse" in measured and len(reused := measured[measured["reuse"] > 1]):
             heights = reused[metric].where(reused[metric] > 0, reused[f"{metric}_high"])
             legend.append((ax.plot(reused[axis], heights, **_RING)[0], "detected blocks reused"))
 

@@ -171,7 +171,7 @@ class Results:
             "curve": [row["label"] for row in rows],
             "SNR dB" if axis == "snr_db" else "Eb/N0 dB": [f"{row[axis]:g}" for row in rows],
             "frames": [str(row["frames"]) for row in rows],
-            **({"reuse": [f"{row['reuse']:.4g}" for row in rows]} if "reuse" in self._table else {}),
+            **({"reuse": [f"{round(row['reuse'], 1):g}" for row in rows]} if "reuse" in self._table else {}),
             "packet errors": [str(row["packet_errors"]) for row in rows],
         }
         for name in shown:

@@ -77,14 +77,17 @@ def share(task: Callable[[slice], None], count: int, width: int, stack_items: in
         row_items: the real numbers of a row's input and output, which bound the size of a slice.
     """
     groups, stack_bytes = -(-count // width), stack_items * LANE_BYTES
-    nested = getattr(_this_thread, "stack_bytes", -1) >= stack_bytes
-    num_threads = 1 if nested else min(get_num_threads(), groups, max(1, _WORKING_BYTES // stack_bytes))
+    num_threads = min(get_num_threads(), groups, max(1, _WORKING_BYTES // stack_bytes))
     largest = max(1, _TASK_BYTES // (row_items * LANE_BYTES))
+    if getattr(_this_thread, "stack_bytes", -1) >= stack_bytes:
+        for first in range(0, count, largest * width):
+            task(slice(first, min(first + largest * width, count)))
+        return
     taken, errors, lock = 0, list[BaseException](), threading.Lock()
 
     def work() -> None:
         nonlocal taken
-        size = largest if nested else 1
+        size, _this_thread.stack_bytes = 1, stack_bytes
         try:
             while not errors:
                 with lock:  # Slices shrink toward the end, so that the threads finish together.
@@ -98,16 +101,7 @@ def share(task: Callable[[slice], None], count: int, width: int, stack_items: in
         except BaseException as error:
             errors.append(error)
 
-    def work_in_thread() -> None:
-        _this_thread.stack_bytes = stack_bytes
-        work()
-
-    if nested:
-        work()
-    threads = [
-        threading.Thread(target=work_in_thread, name="ncsim-kernel")
-        for _ in range(0 if nested else num_threads)
-    ]
+    threads = [threading.Thread(target=work, name="ncsim-kernel") for _ in range(num_threads)]
     try:
         with _starting:
             usual = threading.stack_size((stack_bytes + _SPARE_STACK_BYTES) // 2**20 * 2**20)
