@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,7 +119,8 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
             legend.append((ax.plot(reused[axis], heights, **_RING)[0], "detected blocks reused"))
 
     ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
-    ax.set_title(tables.shared_settings(list(curves.values())), fontsize="medium", parse_math=False)
+    title = textwrap.fill(tables.shared_settings(list(curves.values())), 72, break_on_hyphens=False)
+    ax.set_title(title, fontsize="medium", parse_math=False)
     ax.grid(which="major", color="0.85")
     ax.grid(which="minor", color="0.94")
     ax.set_axisbelow(True)
