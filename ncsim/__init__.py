@@ -31,6 +31,9 @@ _NUMPY_MODULES = {
 _KERAS_MODULES = {
     "channels.base": ["Channel"],
     "channels.seeded": ["SeededChannel"],
+    "channels.sionna": ["SionnaChannel"],
+    "channels.tdl": ["TDLChannel"],
+    "channels.cdl": ["CDLChannel"],
     "codes.base": ["Code"],
     "codes.polar": ["PolarCode"],
     "codes.sionna": ["SionnaCode"],

@@ -112,10 +112,17 @@ class Assembly(RandomLayer, keras.Model):
         blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
         if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
             self.channel.try_frame(blocks, time)
+        self._extra_noise()
         # The link calls the methods of these two, so Keras would not build them.
         for part in (self.mapper, self.demapper):
             if not part.built and not is_ours(type(part).build):
                 part._create_weights()
+
+    def _extra_noise(self) -> float:
+        if not isinstance(self.channel, Channel):
+            return 0.0
+        extra = self.channel.extra_noise(self.framing.num_blocks, self.mapper.constellation.coherence_time)
+        return checks.number(f"the result of {type(self.channel).__name__}.extra_noise", extra, 0)
 
     def _interleaver_sizes(self) -> tuple[int, int] | None:
         return None if self.code is None else (self.code.n, self.mapper.constellation.num_bits)

@@ -31,7 +31,8 @@ class Frames(NamedTuple):
         llr: ``[F, K, blocks, B]`` of the first pass; ``None`` without soft outputs or labels.
         log_posterior: ``[F, K, blocks, M]`` of the first pass, if asked for.
         y: ``[F, blocks, T, N]``.
-        no: the noise variance; ``[F, 1]`` if each frame has its own.
+        no: the noise variance as the demapper got it, with the channel's ``extra_noise``; ``[F, 1]`` if each
+            frame has its own.
     """
 
     b: tf.Tensor
@@ -112,6 +113,8 @@ class Link(Assembly):
             y = self.channel(x, no, seeds=seeds)
         else:
             y = through(self.channel, x, tf.cast(no, self.rdtype), self.demapper.correlation.shape[1])
+        if extra := self._extra_noise():
+            no += extra
 
         labelled = self.mapper.constellation.has_labels
         found = self._detect(

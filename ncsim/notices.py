@@ -1,10 +1,12 @@
-"""Saying what a long wait is for, to whoever shows progress."""
+"""Saying what a long wait is for, to whoever shows progress, and warning from a cluster's workers."""
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 
 _listeners: list[Callable[[str], object]] = []
+_collections: list[list[str]] = []
 
 
 def announce(text: str) -> None:
@@ -15,6 +17,13 @@ def announce(text: str) -> None:
         print(f"ncsim: {text}", file=sys.stderr, flush=True)
 
 
+def warn(text: str) -> None:
+    """Warn, and on a worker of Dask's, warn its clients too."""
+    for texts in _collections[-1:]:
+        texts.append(text)
+    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(text, stacklevel=2)
+
+
 @contextlib.contextmanager
 def listening(listener: Callable[[str], object]) -> Iterator[None]:
     """Give ``listener`` what any thread announces meanwhile."""
@@ -23,3 +32,13 @@ def listening(listener: Callable[[str], object]) -> Iterator[None]:
         yield
     finally:
         _listeners.remove(listener)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Give a list that gets the texts of :func:`warn` meanwhile. Jupyter hides what a background thread prints."""
+    _collections.append([])
+    try:
+        yield _collections[-1]
+    finally:
+        _collections.pop()

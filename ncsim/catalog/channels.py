@@ -1,17 +1,25 @@
 """The built-in channels by name, and every check of their arguments."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 import ncsim
-from ncsim.catalog.entry import Entry
+from ncsim import checks, ofdm
+from ncsim.catalog.entry import Entry, Option, Options
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
+from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
 
 DEFAULT_CHANNEL = "rayleigh"
+PROFILES = "ABCDE"
+_MAX_SYMBOLS = 280
+_SECTOR = 2 * np.pi / 3
 
 
 @dataclass(frozen=True)
@@ -20,13 +28,82 @@ class ChannelEntry(Entry):
 
     Attributes:
         independent_blocks: whether its blocks fade independently.
+        check: ``check(options, num_users, num_blocks, coherence_time)`` refuses a frame that it cannot carry.
     """
 
     independent_blocks: bool = False
+    check: Callable[[Options, int, int, int], None] = lambda *arguments: None
 
+
+def _number(low: float, high: float) -> Callable[[str, Any], float]:
+    """Return the check of a number that labels and keys spell in one way: 250, also for 250.0."""
+
+    def check(name: str, value: Any) -> float:
+        number = checks.number(name, value, low, high)
+        return int(number) if number.is_integer() else number
+
+    return check
+
+
+def _tile(name: str, value: Any) -> ofdm.Tile:
+    sizes = as_list(re.sub("[xX×]", ",", value) if isinstance(value, str) else value)
+    if len(sizes) != 2:
+        raise InputError(f"{name} must be [symbols, subcarriers], such as [2,3], got {value!r}")
+    return checks.integer(f"the symbols of a {name}", sizes[0]), checks.integer(
+        f"the subcarriers of a {name}", sizes[1]
+    )
+
+
+def _angles(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(checks.number(f"{name} (in radians)", angle, -6.284, 6.284) for angle in as_list(value))
+
+
+def user_angles(angles: tuple[float, ...] | None, num_users: int) -> tuple[float, ...]:
+    """Return each user's angle: as given, or the middle of its even share of a sector."""
+    if angles is None:
+        return tuple(_SECTOR * (user + 0.5 - num_users / 2) / num_users for user in range(num_users))
+    if len(angles) != num_users:
+        raise InputError(f"angles takes one angle for each of {num_users} users, got {len(angles)}")
+    return angles
+
+
+def _fits(options: Options, num_users: int, num_blocks: int, coherence_time: int) -> None:
+    grid = (options[name] for name in ("tile", "num_symbols", "num_subcarriers"))
+    ofdm.fitting_tiles(num_blocks, coherence_time, *grid)
+    user_angles(options.get("angles"), num_users)
+
+
+def _profiles(family: str, options: dict[str, Option]) -> dict[str, ChannelEntry]:
+    return {
+        f"{family}-{letter}".lower(): ChannelEntry(
+            f"{family}Channel",
+            f"{family}-{letter}",
+            options,
+            check=_fits,
+            fixed={} if letter == "C" else {"model": letter},
+        )
+        for letter in PROFILES
+    }
+
+
+PROFILE_OPTIONS = {
+    "speed_kmh": Option(3, _number(0, 10**5)),
+    "delay_spread_ns": Option(300, _number(0, 10**5)),
+    "carrier_ghz": Option(3.5, _number(0.01, 1000)),
+}
+GRID_OPTIONS = {
+    "subcarrier_khz": Option(30, _number(1, 10**4)),
+    "tile": Option(None, _tile),
+    "num_symbols": Option(14, partial(checks.integer, high=_MAX_SYMBOLS)),
+    "num_subcarriers": Option(None, checks.integer),
+    "allowance": Option(True, checks.flag),
+}
+ARRAY_OPTIONS = {"angles": Option(None, _angles), "spacing": Option(0.5, _number(0.01, 16))}
 
 CHANNELS: dict[str, ChannelEntry] = {
     "rayleigh": ChannelEntry("RayleighBlockFading", "Rayleigh", independent_blocks=True),
+    **_profiles("TDL", PROFILE_OPTIONS | GRID_OPTIONS),
+    **_profiles("CDL", PROFILE_OPTIONS | GRID_OPTIONS | ARRAY_OPTIONS),
 }
 
 
@@ -43,6 +120,11 @@ class ChannelSpec(Spec[ChannelEntry]):
 
     independent_blocks: bool = False
 
+    @property
+    def places_users(self) -> bool:
+        """Whether its spatial correlation is its own, from the users' angles."""
+        return not self.is_custom and ARRAY_OPTIONS.keys() <= self.entry.options.keys()
+
     def checked(self, correlation: np.ndarray, num_blocks: int, coherence_time: int, precision: str) -> Self:
         """Refuse what the channel would refuse, and return it with its defaults filled in.
 
@@ -50,6 +132,7 @@ class ChannelSpec(Spec[ChannelEntry]):
         """
         if not self.is_custom:
             options = self.entry.clean(self.name, self.options)
+            self.entry.check(options, len(correlation), num_blocks, coherence_time)
             return replace(self, options=options, independent_blocks=self.entry.independent_blocks)
         channel, twin = (self.build(correlation, precision) for _ in range(2))
         if channel.correlation.shape != correlation.shape:

@@ -25,6 +25,10 @@ class Option:
     default: Any
     check: Callable[[str, Any], Any]
 
+    def clean(self, name: str, value: Any) -> Any:
+        """Return the checked value."""
+        return None if value is None is self.default else self.check(name, value)
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -34,11 +38,13 @@ class Entry:
         class_name: its name in the ``ncsim`` namespace.
         label: its name in plots and messages.
         options: its own arguments.
+        fixed: the arguments that its name stands for.
     """
 
     class_name: str
     label: str
     options: Mapping[str, Option] = field(default_factory=dict)
+    fixed: Options = field(default_factory=dict, kw_only=True)
 
     def clean(self, name: str, given: Options) -> dict[str, Any]:
         """Return all the options, checked, defaults included."""
@@ -48,8 +54,6 @@ class Entry:
                     f"{name} has no option {key!r}; it has {', '.join(self.options) or 'none'}."
                     f"{checks.suggestion(key, self.options)}"
                 )
-        values = {key: option.default for key, option in self.options.items()} | dict(given)
         return {
-            key: None if values[key] is None is option.default else option.check(key, values[key])
-            for key, option in self.options.items()
+            key: option.clean(key, given.get(key, option.default)) for key, option in self.options.items()
         }

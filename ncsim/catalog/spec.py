@@ -44,9 +44,9 @@ class Spec(Generic[E]):
         if isinstance(value, cls):
             return value
         if isinstance(value, type):
-            built_in = [name for name, entry in cls.entries.items() if entry.class_name == value.__name__]
-            if built_in and value.__module__.startswith("ncsim."):
-                return cls(built_in[0])
+            built_in = {entry.class_name: name for name, entry in cls.entries.items() if not entry.fixed}
+            if value.__name__ in built_in and value.__module__.startswith("ncsim."):
+                return cls(built_in[value.__name__])
             return cls(f"{value.__module__}:{value.__name__}", cls=value)
         match = CALL.fullmatch(value) if isinstance(value, str) else None
         if match is None:
@@ -142,9 +142,9 @@ class Spec(Generic[E]):
         return found
 
     def _construct(self, *args: object, **arguments: object) -> Any:
-        cls = self._load()
+        cls, fixed = self._load(), {} if self.is_custom else self.entry.fixed
         try:
-            return cls(*args, **{**self.options, **arguments})
+            return cls(*args, **{**fixed, **self.options, **arguments})
         except (TypeError, ValueError) as error:
             lacks_argument = isinstance(error, TypeError) and " required " in str(error)
             if isinstance(error, InputError) or not (self.is_custom and (self.options or lacks_argument)):

@@ -52,6 +52,10 @@ class Channel(RandomLayer):
             f"{type(self).__name__} must override coefficients(rng, num_blocks, coherence_time)"
         )
 
+    def extra_noise(self, num_blocks: int, coherence_time: int) -> float:
+        """Return the variance that a link adds to its demapper's ``no``, for fading that varies within a block."""
+        return 0.0
+
     def rayleigh(self, rng: np.random.Generator, num_blocks: int, num_times: int = 1) -> np.ndarray:
         """Return independent draws ``[num_blocks, K, num_times, N]`` of ``CN(0, correlation[k])``, to build on."""
         num_users, num_rx_ant = self.correlation.shape[:2]

@@ -5,7 +5,7 @@ from typing import Any, Self
 import keras
 import numpy as np
 from keras.src.backend.common.global_state import get_global_attribute
-from sionna.phy import Block
+from sionna.phy.block import Object as SionnaObject
 
 from ncsim.catalog.importing import default_precision
 from ncsim.checks import InputError
@@ -82,10 +82,10 @@ def _encode(value: Any) -> Any:
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_encode(item) for item in value]
-    if isinstance(value, Block):
+    if isinstance(value, SionnaObject):
         raise InputError(
             f"Sionna's {type(value).__name__} has no config, so it cannot be saved: create it in the constructor "
-            "of a Keras layer or of a subclass of ncsim.SionnaCode, or save the link's weights alone"
+            "of a Keras layer or of a subclass of ncsim.SionnaCode or SionnaChannel, or save the link's weights alone"
         )
     return value  # Keras itself stores a layer, once even if several others hold it.
 

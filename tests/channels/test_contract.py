@@ -1,4 +1,4 @@
-"""What every channel promises, checked for each one in the catalog and for a user's own."""
+"""What every channel promises, checked for each class in the catalog and for a user's own."""
 
 import keras
 import numpy as np
@@ -12,7 +12,13 @@ from tests import custom, systems
 from tests.custom import SingleUserDemapper
 
 SYSTEM = systems.System(systems.precoded(3, 2, 2), ncsim.uncorrelated(2, 3))
-SPECS = [*CHANNELS, custom.Rice, custom.Drifting, custom.BlockFading]
+# Entries with fixed arguments are other profiles of the same classes.
+SPECS = [
+    *(name for name, entry in CHANNELS.items() if not entry.fixed),
+    custom.Rice,
+    custom.Drifting,
+    custom.BlockFading,
+]
 X = SYSTEM.constellation.points[[0, 1], np.random.default_rng(0).integers(4, size=(3, 5, 2))]
 SEEDS = np.array([[7, 0], [7, 1], [-7, 1]])
 

@@ -12,7 +12,7 @@ from ncsim import checks, dealing
 from ncsim.campaign.describing import building
 from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
-from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
+from ncsim.catalog.channels import ARRAY_OPTIONS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import Receiver
@@ -34,17 +34,19 @@ class Resolver:
 
     def curve(self, s: Settings, parts: Parts) -> Curve:
         """Return the curve, or refuse whatever its link would refuse."""
-        family = parts.get("constellation")
+        family, (s, channel) = parts.get("constellation"), _with_array(s, parts["channel"])
         reused = s.reuse != 1
         code = self._once(CodeSpec.checked, parts["code"], _code_flags(s, parts["code"]), s.precision, reused)
         _check_decoding(s, code, parts["demapper"])
         constellation = self._constellation(s, family)
         correlations = self._correlations(s, constellation.num_users)
         framing, time = Framing(constellation, code.k, code.n), constellation.coherence_time
-        receiver = parts["demapper"].checked(constellation, correlations[0], s.backend)
-        _check_metrics(s, constellation, correlations[0])
+        # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
+        told = correlations[0] + channel.places_users * np.abs(correlations[0]).max()
+        receiver = parts["demapper"].checked(constellation, told, s.backend)
+        _check_metrics(s, constellation, told)
         channel = self._once(
-            ChannelSpec.checked, parts["channel"], correlations[0], framing.num_blocks, time, s.precision
+            ChannelSpec.checked, channel, correlations[0], framing.num_blocks, time, s.precision
         )
         if reused:
             dealing.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
@@ -52,6 +54,7 @@ class Resolver:
         scenario = {
             **_signal(s, family, constellation, correlations.shape[-1]),
             **_fading(s, correlations),
+            **({"fading": "correlated"} if channel.places_users else {}),
             **code.settings(),
             **{name: getattr(s, name) for name in ("passes", "backend", "precision")},
             "metrics": [metric for metric in s.metrics if metric != "ser"],
@@ -111,6 +114,23 @@ class Resolver:
         return np.stack(
             [self._once(building.build_correlation, users, draw=d, **flags) for d in range(s.draws)]
         )
+
+
+def _with_array(s: Settings, channel: ChannelSpec) -> tuple[Settings, ChannelSpec]:
+    """Move the users' angles and the antennas' spacing to a channel that places its users itself."""
+    if not channel.places_users:
+        return s, channel
+    if s.fading == "uncorrelated" or s.spread_deg is not None or s.correlation or s.draws > 1:
+        raise InputError(
+            f"{channel.name} has its own spatial correlation, from angles and spacing: leave out fading, "
+            "spread-deg, correlation and draws, or take a TDL channel"
+        )
+    flags = {name: getattr(s, name) for name in ARRAY_OPTIONS if getattr(s, name) is not None}
+    for name in flags.keys() & channel.options.keys():
+        raise InputError(
+            f"{name} is given twice, as a setting and as an option of {channel.name}: leave one out"
+        )
+    return s.model_copy(update=dict.fromkeys(["fading", *flags])), channel.with_options(flags)
 
 
 def _code_flags(s: Settings, code: CodeSpec) -> dict[str, Any]:

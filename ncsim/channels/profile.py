@@ -1,0 +1,58 @@
+"""What the TDL and CDL channels of 3GPP TR 38.901 share."""
+
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from ncsim import checks
+from ncsim.catalog.channels import PROFILE_OPTIONS, PROFILES
+from ncsim.channels.sionna import SionnaChannel
+from ncsim.checks import InputError
+from ncsim.layers.settings import Setting
+
+
+class Profile(NamedTuple):
+    """The arguments of Sionna's ``TDL`` and ``CDL``, in its units."""
+
+    model: str
+    delay_spread: float
+    carrier_frequency: float
+    min_speed: float
+
+
+def _uplink(name: str, value: Any) -> bool:
+    if checks.flag(name, value):
+        raise InputError(
+            f"{name} describes a model of your own, and a profile is always the uplink: leave it out"
+        )
+    return False
+
+
+class ProfileChannel(SionnaChannel):
+    """A ``SionnaChannel`` whose model is a letter, and whose users all move at one speed."""
+
+    model = Setting(lambda name, value: checks.choice("profile", str(value).upper(), PROFILES))
+    downlink = Setting(_uplink)
+    speed_kmh = Setting(PROFILE_OPTIONS["speed_kmh"].clean)
+    delay_spread_ns = Setting(PROFILE_OPTIONS["delay_spread_ns"].clean)
+    carrier_ghz = Setting(PROFILE_OPTIONS["carrier_ghz"].clean)
+
+    def __init__(
+        self,
+        correlation: ArrayLike,
+        model: str = "C",
+        *,
+        speed_kmh: float = 3,
+        delay_spread_ns: float = 300,
+        carrier_ghz: float = 3.5,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(model, correlation, **kwargs)
+        self.speed_kmh, self.delay_spread_ns, self.carrier_ghz = speed_kmh, delay_spread_ns, carrier_ghz
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {name: getattr(self, name) for name in ("model", *PROFILE_OPTIONS)}
+
+    @property
+    def _profile(self) -> Profile:
+        return Profile(self.model, 1e-9 * self.delay_spread_ns, 1e9 * self.carrier_ghz, self.speed_kmh / 3.6)

@@ -1,0 +1,177 @@
+"""Any of Sionna's channel models, on an OFDM grid."""
+
+import functools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from numpy.typing import ArrayLike
+from sionna.phy.channel import ChannelModel
+
+from ncsim import checks, notices, ofdm
+from ncsim.catalog.channels import GRID_OPTIONS
+from ncsim.channels.base import Channel
+from ncsim.channels.paths import Paths
+from ncsim.checks import InputError
+from ncsim.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
+from ncsim.layers.base import serializable
+from ncsim.layers.settings import Setting
+
+# Interference that is left out gets a warning once it reaches this share of the noise.
+_NEGLIGIBLE = 0.1
+
+
+def _channel_model(name: str, value: Any) -> ChannelModel:
+    if not isinstance(value, ChannelModel):
+        raise InputError(f"{name} must be an instance of one of Sionna's ChannelModels, got {value!r}")
+    return value
+
+
+@serializable
+class SionnaChannel(Channel):
+    """Puts each frame on an OFDM grid, a block to a tile, and fades it with a new draw of ``model``.
+
+    The model is read as the channel is built: after changing it, assign it again. To save a link, or to name the
+    channel in a campaign, create the model in the constructor of a subclass.
+
+    Args:
+        model: a ``ChannelModel`` with single-antenna users: K of them, or one, which is drawn for each user apart.
+        correlation: ``uncorrelated(K, N, gains)``. Each user is scaled to that mean gain, whatever the model's path
+            loss. By default the sizes are the model's, and the gains 1.
+        downlink: whether the model was built for the downlink. The uplink then follows by reciprocity.
+        subcarrier_khz: the subcarrier spacing. A symbol lasts 15/14 of its inverse, as in 5G.
+        tile: the ``(symbols, subcarriers)`` of a block; by default the shape that loses least.
+        num_symbols, num_subcarriers: the grid; by default a slot, as wide as the frame needs.
+        allowance: whether a link adds the signal that varies within a tile to its demapper's noise.
+        **kwargs: see ``Channel``.
+
+    Attributes:
+        correlation: the model's, estimated from fixed draws.
+    """
+
+    model: Setting[Any] = Setting(_channel_model)
+    downlink = Setting(checks.flag)
+    subcarrier_khz = Setting(GRID_OPTIONS["subcarrier_khz"].clean)
+    tile = Setting(GRID_OPTIONS["tile"].clean)
+    num_symbols = Setting(GRID_OPTIONS["num_symbols"].clean)
+    num_subcarriers = Setting(GRID_OPTIONS["num_subcarriers"].clean)
+    allowance = Setting(GRID_OPTIONS["allowance"].clean)
+
+    def __init__(
+        self,
+        model: Any,
+        correlation: ArrayLike | None = None,
+        *,
+        downlink: bool = False,
+        subcarrier_khz: float = 30,
+        tile: ofdm.Tile | None = None,
+        num_symbols: int = 14,
+        num_subcarriers: int | None = None,
+        allowance: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        if correlation is None:
+            probe = Paths(_channel_model("model", model), None, 2, 30, downlink=downlink, traceable=False)
+            correlation = uncorrelated(*probe.draw(np.random.default_rng(0))[0].shape[:2])
+        super().__init__(correlation, **kwargs)
+        self._given, self._warned_of = read_only_correlation("correlation", correlation), 0.0
+        self.model, self.downlink, self.subcarrier_khz, self.tile = model, downlink, subcarrier_khz, tile
+        self.num_symbols, self.num_subcarriers, self.allowance = num_symbols, num_subcarriers, allowance
+
+    @cached_property
+    def correlation(self) -> np.ndarray:  # type: ignore[override]
+        found = self._paths.survey[0]
+        scales = user_gains(self._given) / user_gains(found)
+        return read_only_correlation("correlation", found * scales[:, None, None])
+
+    def response(self, rng: np.random.Generator, num_subcarriers: int) -> np.ndarray:
+        """Return one frame's h on the grid, ``[K, N, num_symbols, num_subcarriers]``, drawn from ``rng``."""
+        gains, delays = self._paths.draw(rng)
+        mixed = (self._mixing @ gains.reshape(*gains.shape[:2], -1)).reshape(gains.shape)
+        frequencies = np.arange(checks.integer("num_subcarriers", num_subcarriers)) - num_subcarriers // 2
+        return mixed[..., : self.num_symbols].swapaxes(2, 3) @ np.exp(
+            -2j * np.pi * delays[..., None] * frequencies
+        )
+
+    def coefficients(self, rng: np.random.Generator, num_blocks: int, coherence_time: int) -> np.ndarray:
+        tile = self.tile_for(num_blocks, coherence_time)
+        return ofdm.as_blocks(
+            self.response(rng, ofdm.width(tile, num_blocks, self.num_symbols)), tile, num_blocks
+        )
+
+    def tile_for(self, num_blocks: int, coherence_time: int) -> ofdm.Tile:
+        """Return the ``(symbols, subcarriers)`` that the blocks of such a frame take."""
+        grid = (self.tile, self.num_symbols, self.num_subcarriers)
+        return min(ofdm.fitting_tiles(num_blocks, coherence_time, *grid), key=self._lost_power)
+
+    def lost_share(self, num_blocks: int, coherence_time: int) -> np.ndarray:
+        """Return the share of each user's power that varies within a tile, and that no demapper here can use."""
+        return self._scattering.lost_share(self.tile_for(num_blocks, coherence_time))
+
+    def extra_noise(self, num_blocks: int, coherence_time: int) -> float:
+        return self.allowance * self._lost_power(self.tile_for(num_blocks, coherence_time)) / coherence_time
+
+    def arguments(self) -> dict[str, Any]:
+        own = {"model": self.model, "downlink": self.downlink} if type(self) is SionnaChannel else {}
+        grid = {name: getattr(self, name) for name in GRID_OPTIONS}
+        return super().arguments() | {"correlation": self._given} | own | grid
+
+    def _check_settings(self) -> None:
+        if not is_uncorrelated(self._given):
+            raise InputError(
+                f"{type(self).__name__} has its model's spatial correlation: pass ncsim.uncorrelated(K, N, gains)"
+            )
+        (first, _), (again, _) = (self._paths.draw(np.random.default_rng(0)) for _ in range(2))
+        if first.shape[1] != self._given.shape[1]:
+            raise InputError(
+                f"the model has {first.shape[1]} receive antennas, but the correlation is for N={self._given.shape[1]}"
+            )
+        if not np.array_equal(first, again, equal_nan=True):
+            raise InputError(
+                f"the draws of {type(self.model).__name__} do not follow the frame's seed: draw from Sionna's "
+                "config.tf_rng, np_rng or py_rng on each call, outside any tf.function, and keep no state"
+            )
+
+    @cached_property
+    def _paths(self) -> Paths:
+        grid = (len(self._given), self.num_symbols, self.subcarrier_khz)
+        sionnas = type(self.model).__module__.startswith("sionna.")
+        return Paths(self.model, *grid, downlink=self.downlink, traceable=sionnas)
+
+    @cached_property
+    def _mixing(self) -> np.ndarray:
+        """``[K, N, N]``, from the model's antennas to the link's."""
+        return np.sqrt(self._given / user_gains(self._paths.survey[0])[:, None, None])
+
+    @cached_property
+    def _scattering(self) -> ofdm.Scattering:
+        return self._paths.survey[1]
+
+    @cached_property
+    def _lost_power(self) -> Callable[[ofdm.Tile], float]:
+        scattering, gains = self._scattering, user_gains(self.correlation)
+        return functools.cache(lambda tile: float(scattering.lost_share(tile) @ gains))
+
+    def _receive(self, symbols: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
+        def warn(no: ArrayLike) -> list[np.ndarray]:
+            self._warn_of_leakage(np.asarray(no) * symbols.shape[-1])
+            return []
+
+        y = super()._receive(symbols, no, seeds)
+        if tf.executing_eagerly():
+            warn(no)
+        else:
+            tf.numpy_function(warn, [no], [])
+        return y
+
+    def _warn_of_leakage(self, inverse_snr: np.ndarray) -> None:
+        leaked = self._scattering.leaked_share() @ user_gains(self.correlation)
+        if leaked != self._warned_of and np.any((inverse_snr > 0) & (leaked > _NEGLIGIBLE * inverse_snr)):
+            self._warned_of = leaked
+            notices.warn(
+                f"above an SNR of {10 * np.log10(_NEGLIGIBLE / leaked):.1f} dB, the interference between "
+                "subcarriers, which is not modelled, would come within 10 dB of the noise: such points are too good. "
+                "A larger subcarrier_khz lowers it for fast users, and a smaller one for long delays"
+            )
