@@ -68,3 +68,43 @@ def test_the_status_line_says_what_is_being_compiled(explorer, monkeypatch):
     monkeypatch.setattr(campaign, "run", compile_and_run)
     run(explorer)
     assert "Compiling a kernel" in shown[0]
+
+
+@pytest.mark.filterwarnings("ignore:above an SNR")
+@pytest.mark.usefixtures("no_pictures")
+def test_the_channel_its_speed_the_constellation_and_the_snrs_reach_the_curves(explorer):
+    controls = explorer.controls
+    assert controls["speed_kmh"].disabled
+    controls["channel"].value = "cdl-d"
+    assert controls["fading"].disabled
+    controls["channel"].value, controls["speed_kmh"].value = "tdl-c", 250
+    controls["bits"].value, controls["constellation"].value = 6, "pilot"
+    controls["snr"].value, controls["metric"].value = "1:15:16", "bit-gmi"
+    assert not any(control.disabled for control in controls.values())
+    rows = run(explorer)
+    assert rows[["channel", "constellation", "snr_db"]].values.tolist() == [
+        ["tdl-c(speed_kmh=250)", "pilot", snr_db] for snr_db in (1, 16)
+    ]
+    assert rows["bit_gmi"].is_monotonic_increasing
+    assert "Done. Note: above an SNR of" in explorer.status.value
+    controls["snr"].value = "3:1:0"
+    assert "never reaches its end" in explorer.status.value
+
+
+def test_another_error_rate_is_drawn_from_the_same_counts(explorer):
+    first, picture = run(explorer), bytes(explorer.picture.value)
+    explorer.controls["metric"].value = "ser"
+    assert explorer.results.to_dataframe().equals(first)
+    assert bytes(explorer.picture.value) != picture
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_counts_in_a_folder_outlast_the_explorer(tmp_path):
+    settings = {"bits": 4, "ebno": [2, 4], "max_frames": 20, "channel": "tdl-a(speed_kmh=77, tile=[2,3])"}
+    first = run(Explorer(["mmse-sia"], out=tmp_path, **settings))
+    later = Explorer(["mmse-sia"], out=tmp_path, **settings)
+    assert later.controls["speed_kmh"].value == 77
+    assert list(first["ebno_db"]) == [2, 4]
+    assert later.results.to_dataframe().equals(first)
+    (folder,) = tmp_path.iterdir()
+    assert set(campaign.load_results(folder).to_dataframe()["channel"]) == {"tdl-a(speed_kmh=77, tile=[2,3])"}

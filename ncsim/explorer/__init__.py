@@ -2,22 +2,24 @@
 
 import collections
 import html
+import os
 import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import ipywidgets as widgets
 
 from ncsim import campaign, notices
 from ncsim.campaign.reporting import plots
+from ncsim.campaign.reporting.compatibility import default_folder
+from ncsim.campaign.reporting.store import FolderStore
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.codes import CODES
 from ncsim.checks import InputError
+from ncsim.explorer.controls import Controls
 
 _REDRAW_SECONDS = 1.0
-# The base constellation has four dimensions, as in the paper, so T = K + 3.
-_SPARE_TIME = 3
 
 
 class Explorer(widgets.VBox):
@@ -28,7 +30,8 @@ class Explorer(widgets.VBox):
 
     Args:
         demappers: names in the catalog, or subclasses of ``Demapper``, to offer.
-        **settings: any other arguments of ``campaign.Experiment``, such as ``snr`` or ``seed``.
+        out: a folder in which each system gets a result folder, so that its counts outlast the notebook.
+        **settings: where the controls start, and any other arguments of ``campaign.Experiment``, such as ``seed``.
 
     Attributes:
         controls: the widgets that choose the system and the budget, by setting.
@@ -38,30 +41,18 @@ class Explorer(widgets.VBox):
     def __init__(
         self,
         demappers: Sequence[str | type] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
+        *,
+        out: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
-        self._offered, self._settings = list(demappers), settings
+        self._offered, self._out = list(demappers), out
         self._stores: dict[str, campaign.Store] = collections.defaultdict(campaign.Store)
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
         self._drawn = 0.0
         self.results = campaign.Results([])
 
-        def menu(setting: str, label: str, options: Collection[object], default: Any) -> widgets.Dropdown:
-            value = self._settings.pop(setting, default)
-            options = [*options] if value in options else [*options, value]
-            return widgets.Dropdown(
-                options=options, value=value, description=label, layout={"width": "210px"}
-            )
-
-        self.controls = {
-            "users": menu("users", "Users K", range(1, 9), 3),
-            "antennas": menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256), 4),
-            "bits": menu("bits", "Bits B", range(2, 13), 6),
-            "fading": menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated"),
-            "code": menu("code", "Code", CODES, "none"),
-            "max_frames": menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100),
-        }
+        self.controls = Controls(settings)
         self.choices = [
             widgets.Checkbox(
                 item in ("ep", "mmse-sia") or len(self._offered) == 1,
@@ -107,24 +98,23 @@ class Explorer(widgets.VBox):
     def _inputs(self) -> list[widgets.Widget]:
         return [*self.controls.values(), *self.choices]
 
-    def _chosen(self) -> tuple[campaign.Experiment, campaign.Store]:
-        values = {setting: control.value for setting, control in self.controls.items()}
+    def _chosen(self) -> tuple[campaign.Experiment, campaign.Store | Path]:
         demappers = [item for item, box in zip(self._offered, self.choices, strict=True) if box.value]
         if not demappers:
             raise InputError("choose a demapper")
-        defaults = {
-            "coherence_time": values["users"] + _SPARE_TIME,
-            "target_errors": values["max_frames"] // 2 + 1,
-        }
-        if values["code"] == "none" and "ebno" not in self._settings:
-            defaults["snr"] = "-2:2:20"
-        experiment = campaign.Experiment(**defaults | self._settings | values, demapper=demappers)
-        return experiment, self._stores[repr(experiment.curves[0].info.scenario)]
+        experiment = self.controls.experiment(demappers)
+        infos = [curve.info for curve in experiment.curves]
+        if self._out is None:
+            return experiment, self._stores[repr(infos[0].scenario)]
+        return experiment, Path(self._out) / default_folder(infos).name
 
     def _show_stored(self) -> None:
+        self._set_running(self.run_button.disabled)
+        self._say("Preparing.")  # An optimised constellation is searched for at first.
         try:
-            experiment, store = self._chosen()
-        except InputError as error:
+            experiment, kept = self._chosen()
+            store = FolderStore(kept) if isinstance(kept, Path) else kept
+        except (InputError, OSError) as error:
             self._say(str(error), failed=True)
             self._draw(campaign.Results([]))
         else:
@@ -133,12 +123,13 @@ class Explorer(widgets.VBox):
 
     def _work(self) -> None:
         try:
-            with notices.listening(self._say):
+            with notices.listening(self._say), notices.collecting() as warned:
                 results = campaign.run(
                     *self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5
                 )
             self._draw(results)
-            self._say("Done." if self.results.complete else "Stopped. Run goes on from here.")
+            end = "Done." if self.results.complete else "Stopped. Run goes on from here."
+            self._say(" Note: ".join([end, *dict.fromkeys(warned)]))
         except Exception as error:  # Raised in this thread, it would reach nobody.
             self._say(str(error) if isinstance(error, InputError) else repr(error), failed=True)
         finally:
@@ -151,7 +142,10 @@ class Explorer(widgets.VBox):
 
     def _draw(self, results: campaign.Results) -> None:
         self.results = results
-        self.picture.value = plots.render(results.plot(ax=plots.new_axes()), "png")
+        metric = self.controls["metric"].value
+        # Without a metric, points that carry no bits show their SER.
+        ax = results.plot(None if metric == "ber" else metric, plots.new_axes())
+        self.picture.value = plots.render(ax, "png")
         self._drawn = time.monotonic()
 
     def _say(self, text: str, failed: bool = False) -> None:
@@ -162,6 +156,8 @@ class Explorer(widgets.VBox):
     def _set_running(self, running: bool) -> None:
         for widget in (*self._inputs, self.run_button):
             widget.disabled = running
+        for setting in self.controls.idle():
+            self.controls[setting].disabled = True
         self.stop_button.disabled = not running
 
 
