@@ -19,6 +19,7 @@ SECTIONS = (
     "antennas",
     "receivers",
     "link",
+    "channels",
     "decoder",
     "reuse",
     "cores",

@@ -70,11 +70,22 @@ def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
 
 
 def test_the_benchmark_runs(monkeypatch, capsys):
-    sections = ["costs", "kernels", "antennas", "receivers", "link", "decoder", "reuse", "cores", "scaling"]
+    sections = [
+        "costs",
+        "kernels",
+        "antennas",
+        "receivers",
+        "link",
+        "channels",
+        "decoder",
+        "reuse",
+        "cores",
+        "scaling",
+    ]
     monkeypatch.setattr(sys, "argv", ["", "--quick", *sections])
     monkeypatch.setattr(measuring, "YARDSTICK_SIZE", 64)
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 10
+    assert printed.count("| --- |\n") == 11
     assert "nan" not in printed
