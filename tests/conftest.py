@@ -12,6 +12,9 @@ ROOT = Path(__file__).parent.parent
 os.environ.setdefault("NCSIM_CACHE_DIR", str(ROOT / ".pytest_cache" / "ncsim"))
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The idle threads of these pools spin, and take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

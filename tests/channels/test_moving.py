@@ -162,8 +162,6 @@ def test_umi_runs_with_its_sizes_and_without_its_path_loss():
     channel = ncsim.SionnaChannel(model, downlink=True)
     assert channel.correlation.shape == (2, 3, 3)
     assert_mean(np.mean(np.abs(grids(channel, 60, 24)) ** 2, axis=(2, 3, 4)), 1, 0.1)
-    with pytest.raises(ncsim.InputError, match="has 3 antennas, but ncsim's users have one"):
-        channel.downlink = False
 
 
 @pytest.mark.parametrize("make", [ncsim.TDLChannel, OwnEcho])
@@ -251,6 +249,7 @@ class Forgetful(Echo):
         (lambda: ncsim.SionnaChannel("C"), "instance of one of Sionna's ChannelModels"),
         (lambda: ncsim.SionnaChannel(TDL("A", 1e-7, 3e9), WHITE), "1 receive antennas, but .* N=3"),
         (lambda: ncsim.SionnaChannel(RayleighBlockFading(1, 3, 4, 1), WHITE), "4 users, but .* K=2"),
+        (lambda: ncsim.SionnaChannel(Echo(), downlink=True), "has 3 antennas, but ncsim's users have one"),
         (lambda: ncsim.SionnaChannel(Forgetful()), "do not follow the frame's seed"),
         (lambda: ncsim.SionnaChannel(Echo()).get_config(), "Echo has no config"),
     ],
