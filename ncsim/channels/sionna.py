@@ -26,6 +26,8 @@ _NEGLIGIBLE = 0.1
 def _channel_model(name: str, value: Any) -> ChannelModel:
     if not isinstance(value, ChannelModel):
         raise InputError(f"{name} must be an instance of one of Sionna's ChannelModels, got {value!r}")
+    if not getattr(value, "_set_topology_called", True):
+        raise InputError(f"this {type(value).__name__} has no users yet: call its set_topology first")
     return value
 
 

@@ -155,6 +155,8 @@ def test_umi_runs_with_its_sizes_and_without_its_path_loss():
     user, station = (AntennaArray(1, size, "single", "V", "omni", 3.5e9) for size in (1, 3))
     config.seed = 1
     model = UMi(3.5e9, "low", user, station, "downlink", enable_shadow_fading=False)
+    with pytest.raises(ncsim.InputError, match="call its set_topology first"):
+        ncsim.SionnaChannel(model)
     places, still = np.array([[[30.0, 9, 1.5], [200, -50, 1.5]]], "f"), np.zeros((1, 2, 3), "f")
     model.set_topology(
         places, np.array([[[0, 0, 10]]], "f"), still, still[:, :1], still + 9, [[False] * 2], los=False
