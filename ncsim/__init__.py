@@ -18,6 +18,8 @@ _NUMPY_MODULES = {
     "constellations.constellation": ["Constellation"],
     "constellations.cube_split": ["cube_split"],
     "constellations.distances": ["coherence", "min_chordal_distance"],
+    "constellations.exp_map": ["exp_map"],
+    "constellations.grass_lattice": ["grass_lattice"],
     "constellations.files": ["load_constellation"],
     "constellations.packing": ["optimized"],
     "constellations.pilots": ["pilot_constellation"],

@@ -14,6 +14,7 @@ from ncsim.catalog.entry import Entry, Option
 from ncsim.catalog.spec import CALL, Spec
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, check_users_fit
+from ncsim.constellations.grass_lattice import check_alpha
 
 DEFAULT_BITS = 8
 
@@ -71,6 +72,13 @@ _SEARCH = {"seed": Option(0, partial(checks.integer, low=0)), "restarts": Option
 
 CONSTELLATIONS: dict[str, ConstellationEntry] = {
     "cube-split": ConstellationEntry("cube_split", "Cube-split", build=_precoded(ncsim.cube_split)),
+    "grass-lattice": ConstellationEntry(
+        "grass_lattice",
+        "Grass-Lattice",
+        {"alpha": Option(None, check_alpha)},
+        build=_precoded(ncsim.grass_lattice),
+    ),
+    "exp-map": ConstellationEntry("exp_map", "Exp-Map", build=_precoded(ncsim.exp_map)),
     "optimized": ConstellationEntry(
         "optimized", "Optimised", _SEARCH, build=_precoded(_optimized), searched=True
     ),

@@ -5,14 +5,9 @@ from scipy.special import ndtri
 
 from ncsim import checks
 from ncsim.constellations.constellation import Constellation
+from ncsim.constellations.grids import gray_grid, gray_rank
 
-
-def gray_rank(code: np.ndarray) -> np.ndarray:
-    """Return the position of each Gray code word in its sequence."""
-    rank = code.copy()
-    for shift in range(1, checks.MAX_BITS):
-        rank ^= code >> shift
-    return rank
+__all__ = ["cube_split", "gray_rank"]
 
 
 def cube_split(dim: int, num_bits: int) -> Constellation:
@@ -27,17 +22,12 @@ def cube_split(dim: int, num_bits: int) -> Constellation:
     num_bits = checks.integer(
         f"num_bits of cube-split in {dim} dimensions", num_bits, cell_bits, checks.MAX_BITS
     )
-    remaining = num_bits - cell_bits
-    each, spare = divmod(remaining, 2 * (dim - 1))
-    widths = each + (np.arange(2 * (dim - 1)) < spare).reshape(2, dim - 1).T.ravel()
-
-    label = np.arange(2**num_bits)
-    cell = label >> remaining
-    words = (label[:, None] >> (remaining - np.cumsum(widths))) & (2**widths - 1)
-    normal = ndtri((2 * gray_rank(words) + 1) / 2.0 ** (widths + 1))
+    levels, sides = gray_grid(dim, num_bits - cell_bits)
+    cell = np.repeat(np.arange(2**cell_bits), len(levels))
+    normal = ndtri((2 * np.tile(levels, (2**cell_bits, 1)) + 1) / (2 * sides))
     w = normal[:, 0::2] + 1j * normal[:, 1::2]
     local = np.sqrt(np.tanh(np.abs(w) ** 2 / 4)) * np.exp(1j * np.angle(w))
 
-    points = np.ones((len(label), dim), np.complex128)
+    points = np.ones((len(cell), dim), np.complex128)
     points[np.arange(dim) != cell[:, None]] = local.ravel()
     return Constellation(points / np.linalg.norm(points, axis=1, keepdims=True))

@@ -8,7 +8,7 @@ import numpy as np
 from ncsim import checks
 from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, check_users_fit
-from ncsim.constellations.cube_split import gray_rank
+from ncsim.constellations.grids import gray_rank
 
 QAM_ORDERS = tuple(2**bits for bits in range(1, 9))
 # Points that went through single precision or a text file still count as the same constellation.
