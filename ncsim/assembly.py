@@ -12,7 +12,7 @@ from ncsim.channels.base import Channel
 from ncsim.checks import InputError
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper
-from ncsim.framing import MAX_PASSES, Framing
+from ncsim.framing import MAX_EXTRINSIC_SCALE, MAX_PASSES, MIN_EXTRINSIC_SCALE, Framing
 from ncsim.layers.base import Layer
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
@@ -35,6 +35,7 @@ class Assembly(RandomLayer, keras.Model):
     channel: Setting[keras.layers.Layer | Block] = Setting()
     demapper: Setting[Demapper] = Setting()
     num_passes = Setting(partial(checks.integer, high=MAX_PASSES))
+    extrinsic_scale = Setting(partial(checks.number, low=MIN_EXTRINSIC_SCALE, high=MAX_EXTRINSIC_SCALE))
 
     def __init__(
         self,
@@ -45,12 +46,13 @@ class Assembly(RandomLayer, keras.Model):
         seed: int | None = 0,
         *,
         num_passes: int = 1,
+        extrinsic_scale: float = 1.0,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         _check_kinds(mapper, channel, demapper, code)
         super().__init__(seed, precision or mapper.precision, **kwargs)
-        self.num_passes = num_passes
+        self.num_passes, self.extrinsic_scale = num_passes, extrinsic_scale
         self.source, self.code = BinarySource(self.seed, self.precision), code
         self.interleaver = code and BitInterleaver(
             code.n, mapper.constellation.num_bits, precision=self.precision
@@ -82,7 +84,8 @@ class Assembly(RandomLayer, keras.Model):
 
     def arguments(self) -> dict[str, Any]:
         parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
-        return super().arguments() | parts | {"num_passes": self.num_passes}
+        scale = {} if self.extrinsic_scale == 1 else {"extrinsic_scale": self.extrinsic_scale}
+        return super().arguments() | parts | {"num_passes": self.num_passes} | scale
 
     def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
         """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
@@ -109,6 +112,8 @@ class Assembly(RandomLayer, keras.Model):
     def _check_settings(self) -> None:
         _check_kinds(self.mapper, self.channel, self.demapper, self.code)
         _check_together(self.mapper, self.channel, self.demapper, self.code, self.num_passes)
+        if self.code is None and self.extrinsic_scale != 1:
+            raise InputError("extrinsic_scale scales the decoder's input, so it needs a code")
         blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
         if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
             self.channel.try_frame(blocks, time)

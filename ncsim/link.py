@@ -63,6 +63,7 @@ class Link(Assembly):
         seed: fixes the draws, whatever Sionna's ``config.seed``. ``None`` takes a seed that follows it.
         num_passes: the most rounds of detection and decoding. From the second on, the decoder's extrinsic
             LLRs are the demapper's priors.
+        extrinsic_scale: multiplies the demapper's extrinsic LLRs on their way to the decoder, in every pass.
         precision: that of the returned bits; the mapper's by default.
     """
 
@@ -140,6 +141,7 @@ class Link(Assembly):
             self.code,
             self.seed,
             num_passes=self.num_passes,
+            extrinsic_scale=self.extrinsic_scale,
             precision=self.precision,
         )
         for name, part in self._own_helpers().items():
@@ -240,17 +242,18 @@ class Link(Assembly):
         """Return the information bits' LLRs ``[F, K, k]``, from the demapper's first ``llr``."""
         interleaver = cast(BitInterleaver, self.interleaver)
 
+        def for_decoder(extrinsic: tf.Tensor) -> tf.Tensor:
+            return interleaver.inverse(self._as_packets(self.extrinsic_scale * extrinsic))
+
         def detect_again(frames: tf.Tensor, extrinsic: tf.Tensor) -> tf.Tensor:
             prior = self.demapper.convert(self._as_blocks(interleaver(extrinsic)))
             own = tf.gather(no, frames) if no.shape.rank else no
             found = self._detect(
                 tf.gather(y, frames), own, tf.gather(indices, frames), prior_llr=prior, llr=True
             )
-            return interleaver.inverse(self._as_packets(found.llr - prior))
+            return for_decoder(found.llr - prior)
 
-        return decode_in_passes(
-            code, interleaver.inverse(self._as_packets(llr)), detect_again, self.num_passes
-        )
+        return decode_in_passes(code, for_decoder(llr), detect_again, self.num_passes)
 
     def _as_blocks(self, packets: tf.Tensor) -> tf.Tensor:
         """``[F, K, blocks B]`` to ``[F, blocks, K, B]``."""

@@ -67,7 +67,7 @@ def count_group(link: Any, batches: Sequence["Frames"], reuse: int, group: int, 
     )
     users = np.arange(b.shape[1])[:, None]
     signs = 2 * link.mapper.constellation.labels[users, indices].astype(llr.dtype) - 1
-    turned, bits = np.clip(llr, -MAX_LLR, MAX_LLR) * signs, b > 0
+    turned, bits = np.clip(link.extrinsic_scale * llr, -MAX_LLR, MAX_LLR) * signs, b > 0
     # What the interleaver does is found once: NumPy then does it several times faster.
     positions = np.abs(link.interleaver.inverse(np.arange(llr[0, 0].size)))
     codeword_signs = np.asarray(link.interleaver.inverse(signs.reshape(*b.shape[:2], -1)))

@@ -64,6 +64,13 @@ def shared():
 
 
 @pytest.fixture
+def few_draws(monkeypatch):
+    """Let a design score on few draws, since the scores are most of the time of a short one."""
+    for name, count in (("_HELD_OUT_FRAMES", 12), ("_HELD_OUT_ROUNDS", 2), ("_POOL_FRAMES", 30)):
+        monkeypatch.setattr(f"ncsim.designing.objectives.{name}", count)
+
+
+@pytest.fixture
 def no_pictures(monkeypatch):
     """Draw a result folder's plots without rendering them, which is most of the time of a short run."""
     monkeypatch.setattr("ncsim.campaign.reporting.plots.render", lambda ax, kind: b"")

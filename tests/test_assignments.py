@@ -64,6 +64,7 @@ CHANGES = {
     "code": (lambda: custom.Repetition(), lambda new: make(code=new)),
     "code.num_iter": (lambda: 1, lambda new: make(code=turbo(num_iter=1))),
     "num_passes": (lambda: 3, lambda new: make(code=turbo(), num_passes=3)),
+    "extrinsic_scale": (lambda: 0.3, lambda new: make(code=turbo(), extrinsic_scale=new)),
     "seed": (lambda: 9, lambda new: make(code=turbo(), seed=9)),
 }
 

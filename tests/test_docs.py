@@ -13,7 +13,8 @@ from ncsim.cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "released" / "data" / "manual").glob("*.md"))
-SMALL_BUDGET = ["--max-frames", "1", "--snr", "4"]
+SMALL_RUN = ["--max-frames", "1", "--snr", "4"]
+SMALL_DESIGN = ["--steps", "1", "--start", "pilot"]
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -42,6 +43,7 @@ def with_examples():
     return kept
 
 
+@pytest.mark.usefixtures("few_draws")
 @pytest.mark.parametrize("page", with_examples(), ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     if page.name != "README.md":
@@ -54,7 +56,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         if named := re.match(r"# (\w+\.py)\n", code):
             Path(named[1]).write_text(code, encoding="utf-8")
     for command in commands(page):
-        assert main(command + SMALL_BUDGET * (command[0] == "run")) == 0, command
+        small = (
+            SMALL_RUN
+            if command[0] == "run"
+            else SMALL_DESIGN * (command[0] == "design" and "--snr" in command)
+        )
+        assert main(command + small) == 0, command
 
 
 @pages

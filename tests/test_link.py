@@ -16,7 +16,7 @@ from sionna.phy.utils import PlotBER, sim_ber
 
 import ncsim
 from tests import systems
-from tests.custom import SingleUserDemapper
+from tests.custom import Repetition, SingleUserDemapper
 
 PAPER = systems.system("paper")
 
@@ -150,6 +150,25 @@ def test_converged_frames_leave_the_loop():
     assert 0 < blocks_seen[5] < 20
 
 
+def test_the_decoder_gets_the_scaled_extrinsic_llrs_in_every_pass():
+    heard = []
+
+    class Listening(Repetition):
+        def decode_soft(self, llr):
+            heard.append(np.sort(llr, axis=None))
+            return super().decode_soft(llr)
+
+    class Sure(ncsim.Demapper):
+        def log_posterior(self, y, no, log_prior):
+            return log_prior + 0.5 * self.constellation.labels.sum(axis=-1)  # Adds 0.5 to each LLR.
+
+    link = make().with_demapper(Sure(*PAPER))
+    link.code, link.num_passes, link.extrinsic_scale = Listening(), 2, 0.6
+    heard.clear()
+    np.testing.assert_allclose(link.with_demapper(link.demapper).simulate(1, 0.0).llr, 0.5, rtol=1e-4)
+    np.testing.assert_allclose(heard, np.full((2, 180), 0.3), rtol=1e-4)
+
+
 def test_padding_of_smaller_users_is_never_counted():
     link = make(system=systems.system("unequal-sizes"))
     frames = link.simulate(2, -20.0)
@@ -176,6 +195,8 @@ def test_a_size_that_is_no_power_of_two_gives_symbols_alone():
     [
         (lambda: make(code_name="turbo", system=systems.system("unequal-sizes")), "same constellation size"),
         (lambda: make(num_passes=2), "needs a code"),
+        (lambda: make(extrinsic_scale=0.8), "needs a code"),
+        (lambda: make(code_name="turbo", extrinsic_scale=0), "extrinsic_scale must be from"),
         (lambda: make(seed=-1), "seed"),
         (lambda: make().with_demapper(ncsim.EPDemapper), "must be an instance of Demapper"),
         (lambda: make().with_demapper(systems.system("one-user").demapper("ep")), "the mapper has"),

@@ -79,6 +79,17 @@ def test_blocks_of_unequal_laws_stay_where_they_are():
     assert found.bit_errors.mean() / (4 * found.packets) < 0.01
 
 
+def test_dealt_packets_are_scaled_as_sent_ones_are():
+    class Threshold(custom.Repetition):
+        def decode(self, llr):
+            return np.reshape(llr, (-1, 3, self.k)).sum(axis=1) - 1
+
+    # The scaled LLRs never reach the threshold, so every 1 is lost, in each deal alike.
+    link = orthogonal_link(Threshold(20), extrinsic_scale=0.01)
+    once, often = (ncsim.reuse_blocks(link, 1, -5.0, times).bit_errors for times in (1, 5))
+    np.testing.assert_array_equal(often, 5 * once)
+
+
 def test_one_use_is_the_plain_link_and_groups_follow_their_numbers():
     link = orthogonal_link(custom.Repetition(20))
     sent = link.simulate(2 * GROUP_FRAMES, 0.0, stream=5)

@@ -68,6 +68,12 @@ def _pilots(users: int, coherence_time: int, bits: list[int], precoder_type: int
     return ncsim.pilot_constellation(users, coherence_time, [2 ** (size // data_uses) for size in sizes])
 
 
+def _designed(users: int, coherence_time: int, bits: list[int], precoder_type: int) -> Constellation:
+    return ncsim.designed(
+        users, coherence_time, bits if len(set(bits)) > 1 else max(bits, default=DEFAULT_BITS)
+    )
+
+
 _SEARCH = {"seed": Option(0, partial(checks.integer, low=0)), "restarts": Option(None, checks.integer)}
 
 CONSTELLATIONS: dict[str, ConstellationEntry] = {
@@ -83,6 +89,7 @@ CONSTELLATIONS: dict[str, ConstellationEntry] = {
         "optimized", "Optimised", _SEARCH, build=_precoded(_optimized), searched=True
     ),
     "pilot": ConstellationEntry("pilot_constellation", "Pilots", build=_pilots),
+    "designed": ConstellationEntry("designed", "Designed", build=_designed, searched=True),
 }
 
 

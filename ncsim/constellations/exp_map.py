@@ -1,4 +1,4 @@
-"""Exp-Map constellations (Kammoun, Cipriano and Belfiore), scaled as in Diego Cuevas's toolbox grassbox."""
+"""Exp-Map constellations (Kammoun, Cipriano and Belfiore, IEEE TWC 6(10), 2007), scaled as in the toolbox grassbox."""
 
 import numpy as np
 

@@ -73,6 +73,7 @@ def test_any_value_is_taken_or_refused_with_a_message(key, value):
         ({"sweep": {"snr": [1, 2]}}, "cannot be swept"),
         ({"sweep": "damping=0.5,1", "demapper": "pocis"}, "no effect"),
         ({"curve": [{"max_frames": 1}]}, "needs a demapper"),
+        ({"code": "none", "extrinsic_scale": 0.8}, "scales the decoder's input"),
         ({"code": "none", "passes": 2}, "passes needs the code"),
         ({"code": "ldpc", "decoder": "compiled"}, "decoder needs the code turbo"),
         ({"info_bits": 1000}, "992 and 1008"),

@@ -117,6 +117,7 @@ def test_every_link_setting_reaches_the_link():
     assert {part.precision for part in (turbo.mapper, turbo.channel, turbo.demapper, turbo.code)} == {
         "double"
     }
+    assert (turbo.extrinsic_scale, link(info_bits=40, extrinsic_scale="0.8").extrinsic_scale) == (1, 0.8)
     ldpc = link(code="ldpc", info_bits=100, codeword_bits=250, backend="tensorflow")
     assert (ldpc.code.k, ldpc.code.n, ldpc.code.num_iter, ldpc.demapper.backend) == (
         100,

@@ -14,6 +14,8 @@ from ncsim.catalog.demappers import Receiver
 from ncsim.constellations.constellation import Constellation
 from ncsim.dealing import GROUP_FRAMES
 
+_LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1.0}
+
 
 class CurveInfo(BaseModel):
     """All that a report needs to know of a curve, as plain data.
@@ -45,7 +47,7 @@ class CurveInfo(BaseModel):
     @property
     def settings(self) -> dict[str, Any]:
         """The scenario, with the settings that it leaves out while they are at their defaults."""
-        return self.scenario | {"channel": self.scenario.get("channel", DEFAULT_CHANNEL)}
+        return self.scenario | {name: self.scenario.get(name, default) for name, default in _LEFT_OUT.items()}
 
     @property
     def reuse(self) -> int | str:

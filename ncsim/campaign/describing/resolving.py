@@ -63,6 +63,7 @@ class Resolver:
         # A curve's key is a digest of its scenario, so later settings stay out of it while at their defaults.
         scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
         scenario |= {"reuse": s.reuse} if reused else {}
+        scenario |= {} if s.extrinsic_scale == 1 else {"extrinsic_scale": s.extrinsic_scale}
         scenario |= {
             f"{part.kind}_digest": part.source_digest() for part in (code, channel) if part.is_custom
         }
@@ -144,6 +145,8 @@ def _code_flags(s: Settings, code: CodeSpec) -> dict[str, Any]:
 def _check_decoding(s: Settings, code: CodeSpec, receiver: Receiver) -> None:
     if s.passes > 1 and code.k is None:
         raise InputError("passes needs the code's decoder: take another code than none")
+    if s.extrinsic_scale != 1 and code.k is None:
+        raise InputError("extrinsic-scale scales the decoder's input: take another code than none")
     if s.passes > 1 and not code.soft:
         raise InputError(
             f"the code {code.name} has no soft decoder, which several passes need: take one pass"

@@ -219,6 +219,9 @@ class Settings(BaseModel):
     decoder_iter: int | None = setting(
         integer(1, MAX_ITERATIONS), None, "I", _LINK, f"Decoder iterations. {_by_code('decoder_iter')}")
     passes: int = setting(integer(1, framing.MAX_PASSES), 1, "P", _LINK, "Passes of detection and decoding.")
+    extrinsic_scale: float = setting(
+        _number(framing.MIN_EXTRINSIC_SCALE, framing.MAX_EXTRINSIC_SCALE), 1, "X", _LINK,
+        "Multiplies the LLRs that the decoder gets; about 0.8 suits EP in several passes.")
     backend: str = setting(_word(catalog.BACKENDS), "auto", "NAME", _LINK, f"{', '.join(catalog.BACKENDS)}.")
     precision: str = setting(_word(catalog.PRECISIONS), "single", "NAME", _LINK, "single or double.")
     label: str | None = setting(_label, None, "TEXT", _LINK, "The curve's name in tables and plots.")

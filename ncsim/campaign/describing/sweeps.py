@@ -118,7 +118,7 @@ def _idle(own: Table) -> list[str]:
     if "code" in own:
         code = CodeSpec.parse(Settings(code=own["code"]).code)
         idle += [flag for flag, option in FLAGS.items() if not code.takes(flag) or option in code.options]
-        idle += ["passes"] * (code.name == "none")
+        idle += ["passes", "extrinsic_scale"] * (code.name == "none")
     return idle
 
 

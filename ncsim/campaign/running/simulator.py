@@ -80,6 +80,7 @@ def build_link(job: Job, draw: int = 0) -> "Link":
         code=job.code.build(precision),
         seed=scenario["seed"],
         num_passes=scenario["passes"],
+        extrinsic_scale=job.info.settings["extrinsic_scale"],
     )
 
 
