@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import ncsim
 from ncsim.campaign import Experiment, load_experiment
 from ncsim.campaign.describing.settings import Settings
+from ncsim.campaign.reporting.table import curve_labels
 from ncsim.catalog.demappers import Receiver
 from ncsim.catalog.values import as_list
 from ncsim.checks import InputError
@@ -229,3 +230,9 @@ def test_files_are_found_beside_the_experiment_and_give_the_sizes(tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             load_experiment(tmp_path / "e.toml", **change)
+
+
+def test_the_extrinsic_scale_names_its_curves_and_leaves_the_default_key_alone():
+    infos = [curve.info for curve in Experiment(demapper="ep", sweep="extrinsic-scale=1,0.8").curves]
+    assert infos[0].key == Experiment(demapper="ep").curves[0].info.key != infos[1].key
+    assert curve_labels(infos) == ["EP, extrinsic scale=1", "EP, extrinsic scale=0.8"]

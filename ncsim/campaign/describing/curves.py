@@ -14,7 +14,7 @@ from ncsim.catalog.demappers import Receiver
 from ncsim.constellations.constellation import Constellation
 from ncsim.dealing import GROUP_FRAMES
 
-_LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1.0}
+_LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1}
 
 
 class CurveInfo(BaseModel):
