@@ -17,7 +17,7 @@ from ncsim.campaign.describing.settings import key_names
 BLOCKS, LEVEL, ROUGH_BLER = 380, 1e-3, 0.15
 LINK = {"users": 4, "coherence_time": 7, "demapper": "ep", "code": "turbo(decoder=compiled)"}
 SCREENING = {"seed": 1, "max_frames": 32, "target_errors": 24, "target_bler": ROUGH_BLER}
-MEASURING = {"seed": 0, "max_frames": 800, "target_errors": 100, "target_ber": LEVEL / 3}
+MEASURING = {"seed": 0, "max_frames": 800, "target_errors": 100, "target_ber": 0}
 
 
 class Candidate(NamedTuple):
@@ -66,9 +66,11 @@ def compare(candidates: list[Candidate], folder: Path, **settings: Any) -> str:
     best = min(rough, key=rough.__getitem__)
     if math.isinf(rough[best]):
         return "no crossing from -3 to 7 dB"
-    first = math.floor(5 * rough[best]) / 5 - 0.2
-    results = run(best, folder, snr=f"{first:.1f}:0.2:{first + 3:.1f}", **MEASURING | settings)
-    found = results.crossings(LEVEL).iloc[0]
+    points = [math.floor(5 * rough[best]) / 5 + 0.2 * step for step in range(-1, 15)]
+    for count in range(3, len(points) + 1):  # Until a point lies surely under the level.
+        found = run(best, folder, snr=points[:count], **MEASURING | settings).crossings(LEVEL).iloc[0]
+        if math.isfinite(found.high):
+            break
     return (
         f"{found.snr_db:.2f} [{found.low:.2f}, {found.high:.2f}] dB with {best.name} at B={best.bits} {found.note}\n"
         f"  screened: {', '.join(f'{name} B={bits} {snr:.1f}' for (name, bits), snr in rough.items())}"

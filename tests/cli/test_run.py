@@ -84,6 +84,7 @@ commands = [
     ["run", {str(data / "experiment-v1.toml")!r}, "--out", "old"],
     ["run", "--out", "old"], ["run", "--users", "6"], ["run", "--demapper", "exact", "--bits", "9"],
     ["run", "--demapper", "nowhere:X"], ["run", "missing.toml"], ["run", "--constellation", "missing.npy"],
+    ["design", "--snr", "0", "--start", "pilot,missing.npz"],
 ]
 statuses = [main(words) for words in commands]
 print(json.dumps([statuses, sorted({{"tensorflow", "distributed"}} & set(sys.modules))]))
@@ -91,8 +92,8 @@ print(json.dumps([statuses, sorted({{"tensorflow", "distributed"}} & set(sys.mod
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    assert json.loads(done.stdout.splitlines()[-1]) == [[0, 0, 0, 2, 2, 2, 2, 2, 2], []]
-    assert [line[:7] for line in done.stderr.splitlines()] == ["error: "] * 6
+    assert json.loads(done.stdout.splitlines()[-1]) == [[0, 0, 0, 2, 2, 2, 2, 2, 2, 2], []]
+    assert [line[:7] for line in done.stderr.splitlines()] == ["error: "] * 7
     assert not (tmp_path / "results").exists()
 
 
