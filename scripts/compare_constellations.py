@@ -18,6 +18,8 @@ BLOCKS, LEVEL, ROUGH_BLER = 380, 1e-3, 0.15
 LINK = {"users": 4, "coherence_time": 7, "demapper": "ep", "code": "turbo(decoder=compiled)"}
 SCREENING = {"seed": 1, "max_frames": 32, "target_errors": 24, "target_bler": ROUGH_BLER}
 MEASURING = {"seed": 0, "max_frames": 800, "target_errors": 100, "target_ber": 0}
+# Where a failed packet has many wrong bits, even 800 error-free frames do not show a BER under the level.
+CLOSING = MEASURING | {"max_frames": 3200}
 
 
 class Candidate(NamedTuple):
@@ -68,7 +70,10 @@ def compare(candidates: list[Candidate], folder: Path, **settings: Any) -> str:
         return "no crossing from -3 to 7 dB"
     points = [math.floor(5 * rough[best]) / 5 + 0.2 * step for step in range(-1, 15)]
     for count in range(3, len(points) + 1):  # Until a point lies surely under the level.
-        found = run(best, folder, snr=points[:count], **MEASURING | settings).crossings(LEVEL).iloc[0]
+        results = run(best, folder, snr=points[:count], **MEASURING | settings)
+        found = results.crossings(LEVEL).iloc[0]
+        if not math.isfinite(found.high) and results.to_dataframe().ber[count - 1] < LEVEL / 10:
+            found = run(best, folder, snr=points[count - 1], **CLOSING | settings).crossings(LEVEL).iloc[0]
         if math.isfinite(found.high):
             break
     return (
