@@ -86,7 +86,8 @@ def test_a_users_own_channel_code_and_demapper_reuse():
     asked = Experiment(**SHORT | parts, max_frames=GROUP_FRAMES, metrics="bit-gmi", sweep="reuse=1,3")
     plain, reused = run(asked).to_dataframe().itertuples()
     assert (plain.reuse, reused.reuse, reused.packets) == (1, 3, 3 * plain.packets)
-    assert (plain.ser, plain.ser_high, plain.bit_gmi) == (reused.ser, reused.ser_high, reused.bit_gmi)
+    assert (plain.ser, plain.ser_high) == (reused.ser, reused.ser_high)
+    assert reused.bit_gmi == pytest.approx(plain.bit_gmi, rel=1e-12)  # The order of the sum differs.
     assert reused.ber == pytest.approx(plain.ber, abs=4 * np.sqrt(plain.ber / plain.bits))
 
 
