@@ -12,7 +12,7 @@ from ncsim.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = sorted((ROOT / "tests" / "released" / "data" / "manual").glob("*.md"))
+RELEASED = sorted((ROOT / "tests" / "released" / "data").glob("**/manual/*.md"))
 SMALL_RUN = ["--max-frames", "1", "--snr", "4"]
 SMALL_DESIGN = ["--steps", "1", "--start", "pilot"]
 
@@ -44,7 +44,9 @@ def with_examples():
 
 
 @pytest.mark.usefixtures("few_draws")
-@pytest.mark.parametrize("page", with_examples(), ids=lambda page: f"{page.parent.name}/{page.name}")
+@pytest.mark.parametrize(
+    "page", with_examples(), ids=lambda page: "/".join(page.relative_to(ROOT).parts[-3:])
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     if page.name != "README.md":
         request.getfixturevalue("no_pictures")

@@ -1,4 +1,4 @@
-"""The user's class in ``data/models/neural.keras``."""
+"""The user's classes in the released models."""
 
 import keras
 import tensorflow as tf
@@ -14,3 +14,13 @@ class Neural(ncsim.Demapper):
 
     def log_posterior(self, y, no, log_prior):
         return log_prior + tf.reshape(self.dense(tf.abs(tf.reshape(y, [-1, 8]))), [-1, 2, 8])
+
+
+@keras.saving.register_keras_serializable(package="released")
+class Shadowed(ncsim.Channel):
+    def __init__(self, correlation, amplitude):
+        super().__init__(correlation, seed=1, precision="double")
+        self.amplitude = amplitude
+
+    def coefficients(self, rng, num_blocks, coherence_time):
+        return self.amplitude * self.rayleigh(rng, num_blocks)

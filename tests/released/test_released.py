@@ -1,8 +1,9 @@
-"""What version 0.1.0 (commit 920ff29) offered and wrote. That commit made all in ``data``: never edit it.
+"""What the released commits offered and wrote. Never edit ``data``: 920ff29 made it, and f9a98e1 the folder of its name.
 
-``tests/test_docs.py`` runs the examples in ``data/manual``.
+``tests/test_docs.py`` runs the examples in the two ``manual`` folders.
 """
 
+import functools
 import importlib
 import inspect
 import json
@@ -24,18 +25,25 @@ from ncsim.cli import main
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
 
 DATA = Path(__file__).parent / "data"
-INTERFACE = json.loads((DATA / "interface.json").read_text())
+LATER = DATA / "f9a98e1"
+INTERFACES = [json.loads((release / "interface.json").read_text()) for release in (DATA, LATER)]
+KEYS = [item for release in (DATA, LATER) for item in json.loads((release / "keys.json").read_text()).items()]
+
+
+def pinned(section):
+    return list(dict.fromkeys(item for interface in INTERFACES for item in interface[section].items()))
 
 
 def test_every_module_still_imports():
-    for name in INTERFACE["modules"].split():
-        importlib.import_module(name)
+    for interface in INTERFACES:
+        for name in interface["modules"].split():
+            importlib.import_module(name)
 
 
-@pytest.mark.parametrize(("path", "released"), INTERFACE["arguments"].items())
+@pytest.mark.parametrize(("path", "released"), pinned("arguments"))
 def test_a_name_takes_its_arguments_in_their_places(path, released):
     module, name = path.split(":")
-    value = getattr(importlib.import_module(module), name)
+    value = functools.reduce(getattr, name.split("."), importlib.import_module(module))
     if inspect.isclass(value) and not issubclass(value, tuple):
         value = value.__init__
     parameters = [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
@@ -46,15 +54,15 @@ def test_a_name_takes_its_arguments_in_their_places(path, released):
     assert [p.name for p in added if p.default is p.empty] == []
 
 
-@pytest.mark.parametrize("command", INTERFACE["flags"])
-def test_a_command_has_its_flags(command, capsys, monkeypatch):
+@pytest.mark.parametrize(("command", "flags"), pinned("flags"), ids=lambda text: text[:6])
+def test_a_command_has_its_flags(command, flags, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     assert main([command, "--help"]) == 0
-    assert set(INTERFACE["flags"][command].split()) <= set(capsys.readouterr().out.split())
+    assert set(flags.split()) <= set(capsys.readouterr().out.split())
 
 
 @pytest.mark.filterwarnings("ignore:the turbo code keeps")
-@pytest.mark.parametrize(("settings", "names"), json.loads((DATA / "keys.json").read_text()).items())
+@pytest.mark.parametrize(("settings", "names"), KEYS)
 def test_settings_lead_to_the_same_folder_and_curves(settings, names):
     infos = [curve.info for curve in campaign.Experiment(**json.loads(settings)).curves]
     assert [default_folder(infos).name, *(info.key for info in infos)] == names.split()
@@ -65,34 +73,46 @@ def assert_same_table(path, expected):
     pd.testing.assert_frame_equal(pd.read_csv(path)[expected.columns], expected, rtol=1e-7)
 
 
-@pytest.mark.usefixtures("no_pictures")
-@pytest.mark.parametrize("name", ["turbo", "ldpc", "uncoded"])
-def test_a_folder_opens_whole_and_resumes_on_the_same_draws(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(DATA / "folders", tmp_path / "folders"))
+@pytest.fixture
+def enter(tmp_path, monkeypatch, no_pictures):
+    """Go to a copy of a release's folders."""
     monkeypatch.setattr(sys, "path", [*sys.path])
+    return lambda release: monkeypatch.chdir(shutil.copytree(release / "folders", tmp_path / "folders"))
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "max_frames"),
+    [(DATA, name, 10) for name in ("turbo", "ldpc", "uncoded")]
+    + [(LATER, "own", 10), (LATER, "moving", 10), (LATER, "reused", 64)],
+)
+def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_frames, enter):
+    enter(release)
     assert main(["report", name]) == 0
-    assert_same_table(f"{name}/results.csv", DATA / "folders" / name / "results.csv")
+    assert_same_table(f"{name}/results.csv", release / "folders" / name / "results.csv")
 
-    frames = []
-    experiment = campaign.load_experiment(f"{name}.toml", allow_import=True, max_frames=10)
+    frames, stored = [], pd.read_csv(f"{name}/results.csv").frames.max()
+    experiment = campaign.load_experiment(f"{name}.toml", allow_import=True, max_frames=max_frames)
     campaign.run(experiment, name, progress=lambda event: frames.append(event.tally.frames))
-    assert min(frames) > 4
-    assert_same_table(f"{name}/results.csv", f"{name}-10-frames.csv")
+    assert min(frames) > stored
+    assert_same_table(f"{name}/results.csv", f"{name}-{max_frames}-frames.csv")
 
 
-@pytest.mark.parametrize("name", ["turbo", "ldpc", "trainable", "neural"])
-def test_a_model_goes_on_with_the_same_draws(name):
-    link, expected = (
-        keras.saving.load_model(DATA / "models" / f"{name}.keras"),
-        np.load(DATA / "models/next.npz"),
-    )
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(DATA, name) for name in ("turbo", "ldpc", "trainable", "neural")] + [(LATER, "own"), (LATER, "moving")],
+)
+def test_a_model_goes_on_with_the_same_draws(release, name):
+    link = keras.saving.load_model(release / "models" / f"{name}.keras")
+    expected = np.load(release / "models" / "next.npz")
+    # Sionna's models draw in single precision, whose last bits differ between processors.
+    exact, close = (1e-4, 1e-2) if name == "moving" else (1e-12, 1e-6)
     b, b_hat = link(2, 4.0)
     frames = link.simulate(1, 0.0, first_frame=9, stream=2)
     np.testing.assert_array_equal(b, expected[f"{name}_b"])
-    np.testing.assert_allclose(frames.y[:, :4], expected[f"{name}_y"], atol=1e-12)
-    np.testing.assert_allclose(link.channel(np.ones((2, 2, 4)), 1.0), expected[f"{name}_alone"], atol=1e-12)
+    np.testing.assert_allclose(frames.y[:, :4], expected[f"{name}_y"], atol=exact)
+    np.testing.assert_allclose(link.channel(np.ones((2, 2, 4)), 1.0), expected[f"{name}_alone"], atol=exact)
     if name != "neural":
-        np.testing.assert_allclose(frames.llr[0, :, :4], expected[f"{name}_llr"], atol=1e-6)
+        np.testing.assert_allclose(frames.llr[0, :, :4], expected[f"{name}_llr"], atol=close)
         np.testing.assert_array_equal(b_hat, expected[f"{name}_b_hat"])
 
 
