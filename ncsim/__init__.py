@@ -7,14 +7,14 @@ import importlib
 import sys
 from typing import Any
 
-from ncsim.moved import MovedModules
-from ncsim.saving import register_with_keras
+from ncsim.support.keras_registry import register_with_keras
+from ncsim.support.old_paths import MovedModules
 
 __version__ = "0.1.0"
 
 _NUMPY_MODULES = {
-    "quiet": ["import_tensorflow"],
-    "checks": ["InputError"],
+    "support.loading": ["import_tensorflow"],
+    "support.checks": ["InputError"],
     "constellations.constellation": ["Constellation"],
     "constellations.cube_split": ["cube_split"],
     "constellations.designed": ["designed"],
@@ -25,12 +25,12 @@ _NUMPY_MODULES = {
     "constellations.packing": ["optimized"],
     "constellations.pilots": ["pilot_constellation"],
     "constellations.precoding": ["precoded"],
-    "correlation": ["local_scattering", "uncorrelated"],
+    "fading.correlation": ["local_scattering", "uncorrelated"],
     "designing.designer": ["design"],
-    "detection": ["detect_file"],
+    "link.recorded": ["detect_file"],
     "files": ["load_blocks", "load_correlation"],
-    "reuse": ["reuse_blocks"],
-    "threads": ["get_num_threads", "set_num_threads"],
+    "link.reuse": ["reuse_blocks"],
+    "support.threads": ["get_num_threads", "set_num_threads"],
 }
 _KERAS_MODULES = {
     "channels.base": ["Channel"],
@@ -59,7 +59,7 @@ _KERAS_MODULES = {
     "demappers.rwbs_sesd": ["RWBSSESDDemapper"],
     "demappers.sesd": ["SESDDemapper"],
     "layers.trainable": ["TrainableConstellation"],
-    "link": ["Link"],
+    "link.chain": ["Link"],
 }
 _HOME = {name: module for module, names in (_NUMPY_MODULES | _KERAS_MODULES).items() for name in names}
 _SUBMODULES = ("campaign", "metrics")

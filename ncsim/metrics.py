@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 #: The exponents s that the search tries, in half octaves. The smallest suit an overconfident detector.
 S_GRID = 2.0 ** np.arange(-21, 3.5, 0.5)

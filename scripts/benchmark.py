@@ -56,7 +56,7 @@ def main() -> None:
     from threadpoolctl import threadpool_info
 
     import ncsim
-    from ncsim.quiet import import_tensorflow
+    from ncsim.support.loading import import_tensorflow
     from scripts.benchmarks import trees
 
     import_tensorflow()

@@ -18,7 +18,7 @@ import ncsim
 from ncsim import campaign
 from ncsim.campaign.describing.curves import digest
 from ncsim.campaign.running.simulator import build_link
-from ncsim.dealing import GROUP_FRAMES
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from scripts.benchmarks.measuring import table
 
 SHORT = {"demapper": "mmse-sia", "bits": 4, "info_bits": 40}

@@ -11,8 +11,9 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ncsim import campaign, checks
+from ncsim import campaign
 from ncsim.campaign.describing.settings import key_names
+from ncsim.support import checks
 
 BLOCKS, LEVEL, ROUGH_BLER = 380, 1e-3, 0.15
 LINK = {"users": 4, "coherence_time": 7, "demapper": "ep", "code": "turbo(decoder=compiled)"}

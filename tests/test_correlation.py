@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import j0
 
 from ncsim import InputError, local_scattering, uncorrelated
-from ncsim.correlation import as_correlation, is_uncorrelated, square_roots, user_gains
+from ncsim.fading.correlation import as_correlation, is_uncorrelated, square_roots, user_gains
 
 
 @pytest.mark.parametrize(("antennas", "spacing", "spread"), [(4, 0.5, np.deg2rad(10)), (64, 1.0, 0.5)])

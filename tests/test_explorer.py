@@ -4,9 +4,10 @@ import functools
 
 import pytest
 
-from ncsim import campaign, notices
+from ncsim import campaign
 from ncsim.campaign.running.simulator import simulate_unit
 from ncsim.explorer import Explorer
+from ncsim.support import notices
 
 
 @pytest.fixture

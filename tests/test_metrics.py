@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 from ncsim import metrics
-from ncsim.checks import InputError
+from ncsim.support.checks import InputError
 
 
 def gaussian_channel(rng, blocks, noise):

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ncsim
-from ncsim import reuse
-from ncsim.dealing import GROUP_FRAMES, MAX_REUSE
+from ncsim.catalog.reuse_rules import GROUP_FRAMES, MAX_REUSE
+from ncsim.link.chain import reuse
 from tests import custom
 
 GAINS = np.array([1.0, 2.5])

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from ncsim import threads
+from ncsim.support import threads
 
 V1 = "4:memory:/job\n3:cpu,cpuacct:/job\n"
 

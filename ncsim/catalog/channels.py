@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 import ncsim
-from ncsim import checks, ofdm
 from ncsim.catalog.entry import Entry, Option, Options
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
-from ncsim.checks import InputError
+from ncsim.fading import ofdm
+from ncsim.support import InputError, checks
 
 DEFAULT_CHANNEL = "rayleigh"
 PROFILES = "ABCDE"

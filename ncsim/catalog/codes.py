@@ -8,11 +8,10 @@ from fractions import Fraction
 from functools import partial
 from typing import Any, Self
 
-from ncsim import checks
 from ncsim.catalog.entry import Entry, Option, Options, iterations
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 DEFAULT_INFO_BITS = 1008
 DECODERS = ("sionna", "compiled")

@@ -9,12 +9,11 @@ from typing import Self
 import numpy as np
 
 import ncsim
-from ncsim import checks
 from ncsim.catalog.entry import Entry, Option
 from ncsim.catalog.spec import CALL, Spec
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, check_users_fit
 from ncsim.constellations.grass_lattice import check_alpha
+from ncsim.support import InputError, checks
 
 DEFAULT_BITS = 8
 

@@ -9,14 +9,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.catalog.entry import Entry, Option, Options, iterations
 from ncsim.catalog.spec import Spec
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.pilots import pilot_qam_orders
 from ncsim.constellations.subspaces import signal_spaces
-from ncsim.correlation import as_correlation, is_uncorrelated
+from ncsim.fading.correlation import as_correlation, is_uncorrelated
+from ncsim.support import InputError, checks
 
 MAX_EXACT_HYPOTHESES = 2**24
 MAX_BLOCK_SIZE = 512
@@ -188,7 +187,7 @@ def gives_posteriors(name: str, options: Options) -> bool:
     return entry(name).soft and not options.get("joint", False)
 
 
-class Receiver(Spec[DemapperEntry]):
+class DemapperSpec(Spec[DemapperEntry]):
     """A demapper that is not built yet. Only :meth:`build` loads TensorFlow, or the user's module."""
 
     kind, entries = "demapper", DEMAPPERS
@@ -211,3 +210,6 @@ class Receiver(Spec[DemapperEntry]):
     def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: object) -> Any:
         """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
         return self._construct(constellation, correlation, **arguments)
+
+
+Receiver = DemapperSpec  # Its released name.

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ncsim import checks
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 MAX_ITERATIONS = 1000
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType
 
-from ncsim.checks import InputError
-from ncsim.quiet import import_tensorflow
+from ncsim.support import InputError
+from ncsim.support.loading import import_tensorflow
 
 _imported: dict[str, str] = {}
 

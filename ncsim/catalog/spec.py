@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import ncsim
-from ncsim import checks
 from ncsim.catalog import importing
 from ncsim.catalog.entry import Entry, Options
 from ncsim.catalog.values import literal, spell, split_list
-from ncsim.checks import InputError
-from ncsim.quiet import import_tensorflow
+from ncsim.support import InputError, checks
+from ncsim.support.loading import import_tensorflow
 
 CALL = re.compile(r"\s*([\w-]+|\w+(?:\.\w+)*:\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 MAX_LIST_LENGTH = 1000
 MAX_TEXT_LENGTH = 20_000

@@ -8,13 +8,12 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim import checks
-from ncsim.checks import InputError
-from ncsim.correlation import read_only_correlation, square_roots
+from ncsim.fading.correlation import read_only_correlation, square_roots
 from ncsim.layers.graphs import call_numpy, graph_function
 from ncsim.layers.random import RandomLayer, draw_each
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import noise_variances, unflatten
+from ncsim.support import InputError, checks
 
 
 class Channel(RandomLayer):

@@ -11,9 +11,9 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config
 
-from ncsim import checks, ofdm
-from ncsim.checks import InputError
+from ncsim.fading import ofdm
 from ncsim.layers.graphs import traced
+from ncsim.support import InputError, checks
 
 SURVEYED_FRAMES = 256
 

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.catalog.channels import PROFILE_OPTIONS, PROFILES
 from ncsim.channels.sionna import SionnaChannel
-from ncsim.checks import InputError
 from ncsim.layers.settings import Setting
+from ncsim.support import InputError, checks
 
 
 class Profile(NamedTuple):

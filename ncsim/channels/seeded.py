@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from sionna.phy import Block, config
 
 from ncsim.channels.base import Channel
-from ncsim.checks import InputError
 from ncsim.layers.base import serializable
 from ncsim.layers.graphs import needs_python, require_values
 from ncsim.layers.random import RandomLayer
 from ncsim.layers.weights import held
+from ncsim.support import InputError
 
 _GENERATORS = (
     np.random.Generator,

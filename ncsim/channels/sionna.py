@@ -10,14 +10,14 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 from sionna.phy.channel import ChannelModel
 
-from ncsim import checks, notices, ofdm
 from ncsim.catalog.channels import GRID_OPTIONS
 from ncsim.channels.base import Channel
 from ncsim.channels.paths import Paths
-from ncsim.checks import InputError
-from ncsim.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
+from ncsim.fading import ofdm
+from ncsim.fading.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
+from ncsim.support import InputError, checks, notices
 
 # Interference that is left out gets a warning once it reaches this share of the noise.
 _NEGLIGIBLE = 0.1

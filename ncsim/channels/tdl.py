@@ -9,12 +9,13 @@ from scipy.special import j0
 from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel.tr38901 import TDL
 
-from ncsim import checks, ofdm
 from ncsim.channels.paths import Paths
 from ncsim.channels.profile import Profile, ProfileChannel
-from ncsim.correlation import read_only_correlation
+from ncsim.fading import ofdm
+from ncsim.fading.correlation import read_only_correlation
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
+from ncsim.support import checks
 
 _LINE_OF_SIGHT_ANGLE = np.pi / 4  # Against the user's motion, as the standard sets it.
 

@@ -11,8 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import ncsim
-from ncsim import notices
-from ncsim.checks import InputError
+from ncsim.support import InputError, notices
 
 COMMANDS = ("run", "report", "detect", "design")
 

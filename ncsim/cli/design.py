@@ -9,7 +9,6 @@ from rich.console import Console
 from rich.progress import Progress
 
 from ncsim.catalog.values import literal
-from ncsim.checks import InputError
 from ncsim.cli import display
 from ncsim.cli.flags import add_flags
 from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
@@ -21,6 +20,7 @@ from ncsim.designing.objectives import OBJECTIVES
 from ncsim.designing.request import CHANNEL_SETTINGS
 from ncsim.designing.result import Design
 from ncsim.files.writing import check_destination
+from ncsim.support import InputError
 
 _PACKING, _JOINT = "One user's packing", "All users together"
 _COLUMNS = {

@@ -6,14 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from ncsim import checks
 from ncsim.campaign.describing.building import build_constellation, build_correlation
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.values import as_list
-from ncsim.checks import InputError
-from ncsim.detection import OUTPUT_NAMES, detect_file
 from ncsim.files import load_blocks
 from ncsim.files.writing import check_destination
+from ncsim.link.recorded import OUTPUT_NAMES, detect_file
+from ncsim.support import InputError, checks
 
 
 def _option(text: str, panel: str | None = None) -> Any:

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from ncsim import campaign
-from ncsim.checks import InputError
 from ncsim.cli import display
+from ncsim.support import InputError
 
 _COMPARISON = Path("results") / "comparison"
 

@@ -7,14 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 import tensorflow as tf
 
-from ncsim import checks
-from ncsim.checks import InputError
-from ncsim.framing import MAX_LLR
+from ncsim.catalog.framing import MAX_LLR
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.graphs import in_xla, require, require_values
 from ncsim.layers.mapper import require_bits
 from ncsim.layers.shapes import require_shape, unflatten
 from ncsim.layers.weights import held
+from ncsim.support import InputError, checks
 
 # Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
 _CERTAIN = 100.0

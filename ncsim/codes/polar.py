@@ -13,7 +13,7 @@ from ncsim.codes.base import Code
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy
 from ncsim.layers.settings import Setting
-from ncsim.quiet import without_prints
+from ncsim.support.loading import without_prints
 
 # The decoder holds a few megabytes for each packet, in attributes that threads must not share.
 _PACKETS_AT_ONCE = 64

@@ -8,14 +8,13 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import Block
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.codes.base import MAX_LLR, Code
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import graph_function
 from ncsim.layers.settings import Setting
 from ncsim.layers.weights import held
-from ncsim.quiet import without_prints
+from ncsim.support import InputError, checks
+from ncsim.support.loading import without_prints
 
 
 def _callable(name: str, value: Any) -> Block:

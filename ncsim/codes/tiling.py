@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from ncsim import notices
 from ncsim.layers.graphs import graph_function
-from ncsim.threads import get_num_threads
+from ncsim.support import notices
+from ncsim.support.threads import get_num_threads
 
 
 def tiled_xla(

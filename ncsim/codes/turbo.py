@@ -8,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder
 
-from ncsim import checks
 from ncsim.catalog.codes import CODES, DECODERS
 from ncsim.catalog.entry import iterations
 from ncsim.codes.base import MAX_LLR, Code
@@ -18,7 +17,8 @@ from ncsim.codes.turbo_encoder import encode, interleaving
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy, graph_function
 from ncsim.layers.settings import Setting
-from ncsim.quiet import without_prints
+from ncsim.support import checks
+from ncsim.support.loading import without_prints
 
 
 @serializable

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncsim import checks
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

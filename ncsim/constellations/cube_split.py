@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtri
 
-from ncsim import checks
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.grids import gray_grid, gray_rank
+from ncsim.support import checks
 
 __all__ = ["cube_split", "gray_rank"]
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.files import load_constellation
+from ncsim.support import InputError
 
 #: Their K, T and B.
 SIZES = ((3, 6, 6), (3, 6, 8), (4, 7, 6), (4, 7, 8))

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.constellations.geometry import chordal, directions, nearest_overlaps
+from ncsim.support import checks
 
 __all__ = [
     "chordal",

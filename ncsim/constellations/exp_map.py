@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ncsim import checks
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.grids import gray_grid
+from ncsim.support import checks
 
 
 def exp_map(dim: int, num_bits: int) -> Constellation:

@@ -5,13 +5,13 @@ import warnings
 
 import numpy as np
 
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.orientation import orient
 from ncsim.constellations.storage import ROLE, VERSION_KEY, read_saved
 from ncsim.files.arrays import opened
 from ncsim.files.axes import arrange
-from ncsim.files.disk import PathLike, as_path
+from ncsim.support import InputError
+from ncsim.support.disk import PathLike, as_path
 
 
 def load_constellation(

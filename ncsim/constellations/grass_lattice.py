@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc, ndtri
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.geometry import directions, nearest_overlaps
 from ncsim.constellations.grids import gray_grid
+from ncsim.support import InputError, checks
 
 
 def grass_lattice(dim: int, num_bits: int, alpha: float | None = None) -> Constellation:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ncsim import checks
+from ncsim.support import checks
 
 
 def gray_rank(code: np.ndarray) -> np.ndarray:

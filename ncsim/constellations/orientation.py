@@ -5,11 +5,10 @@ import warnings
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.geometry import directions
 from ncsim.constellations.storage import ROLE
 from ncsim.files.axes import ambiguous, arrange
+from ncsim.support import InputError, checks
 
 # TKM is left out: it is how multi-antenna codewords are stored, and their columns are not users.
 _ORDERS = {2: ("MT", "TM"), 3: ("KMT", "TMK", "KTM", "MTK")}

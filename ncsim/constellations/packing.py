@@ -7,15 +7,14 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncsim import checks
-from ncsim.cache import cache_root
-from ncsim.checks import InputError
 from ncsim.constellations.annealing import anneal
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.distances import coherence, coherence_bound
 from ncsim.constellations.labelling import relabel
 from ncsim.constellations.storage import read_saved
 from ncsim.files.arrays import opened
+from ncsim.support import InputError, checks
+from ncsim.support.cache import cache_root
 
 MAX_OPTIMIZED_BITS = 11
 MAX_RESTARTS = 10_000

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, check_users_fit
 from ncsim.constellations.grids import gray_rank
+from ncsim.support import InputError, checks
 
 QAM_ORDERS = tuple(2**bits for bits in range(1, 9))
 # Points that went through single precision or a text file still count as the same constellation.

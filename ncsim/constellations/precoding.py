@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, as_constellation, check_users_fit
+from ncsim.support import InputError, checks
 
 
 def precoders(num_users: int, coherence_time: int, precoder_type: int = 1) -> np.ndarray:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ncsim.checks import InputError
 from ncsim.files.arrays import ArrayFile
-from ncsim.files.disk import PathLike, as_path
 from ncsim.files.variables import Role
 from ncsim.files.writing import check_destination, write_arrays
+from ncsim.support import InputError
+from ncsim.support.disk import PathLike, as_path
 
 FORMAT_VERSION = 1
 VERSION_KEY = "ncsim_constellation"

@@ -7,11 +7,9 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
-from ncsim.correlation import as_correlation
 from ncsim.demappers import posteriors
+from ncsim.fading.correlation import as_correlation
 from ncsim.kernels.model import uniform_log_prior
 from ncsim.layers.base import TensorLike
 from ncsim.layers.graphs import require, require_values
@@ -19,6 +17,7 @@ from ncsim.layers.mapper import checked_indices
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import broadcast_blocks, noise_variances, require_shape, unflatten
 from ncsim.layers.trainable import ConstellationLayer, Points
+from ncsim.support import InputError, checks
 
 # The size of the largest tensor of one chunk of blocks; a few of them are alive at once.
 CHUNK_BYTES = 2**25

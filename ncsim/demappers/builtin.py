@@ -9,14 +9,14 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
-from ncsim.correlation import read_only_correlation
 from ncsim.demappers import gaussian
 from ncsim.demappers.base import CHUNK_BYTES, Blocks, Demapper, Detection
+from ncsim.fading.correlation import read_only_correlation
 from ncsim.kernels.model import LOG_ZERO, NOISE_FLOOR, SignalModel, signal_model
 from ncsim.layers.graphs import call_numpy, in_xla, traced
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
+from ncsim.support import InputError
 
 Kernel = Callable[..., tuple[np.ndarray, ...]]
 

@@ -6,11 +6,11 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
 from ncsim.constellations.pilots import pilot_qam_orders
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.layers.base import TensorLike
 from ncsim.layers.trainable import Points, TrainableConstellation
+from ncsim.support import InputError
 
 
 class CoherentDemapper(BuiltinDemapper):

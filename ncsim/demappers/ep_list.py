@@ -3,10 +3,10 @@
 import numpy as np
 
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
 from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.kernels.model import signal_model
 from ncsim.layers.base import serializable
+from ncsim.support import InputError
 
 
 @serializable

@@ -7,11 +7,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim.correlation import is_uncorrelated
 from ncsim.demappers import gaussian
 from ncsim.demappers.ep import EPDemapper
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
+from ncsim.fading.correlation import is_uncorrelated
 from ncsim.layers.base import serializable
 from ncsim.layers.trainable import Points
 

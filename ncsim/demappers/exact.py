@@ -7,13 +7,13 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim.checks import InputError
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.kernels.model import LOG_ZERO
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.mapper import checked_indices
 from ncsim.layers.trainable import Points
+from ncsim.support import InputError
 
 # The TensorFlow form weighs this many choices of the first K - 1 users at a time.
 _BRANCHES = 16

@@ -6,15 +6,14 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.catalog import demappers as catalog
 from ncsim.catalog.entry import iterations
-from ncsim.checks import InputError
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.demappers.gaussian import User
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
+from ncsim.support import InputError, checks
 
 
 class Message(NamedTuple):

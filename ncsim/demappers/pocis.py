@@ -6,13 +6,13 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim.checks import InputError
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper, Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.kernels.model import DEPENDENT
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.trainable import Points
+from ncsim.support import InputError
 
 
 @serializable

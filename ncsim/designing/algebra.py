@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncsim.correlation import is_uncorrelated, user_gains
+from ncsim.fading.correlation import is_uncorrelated, user_gains
 
 #: The numbers that a chunk of blocks or of pairs may hold in its largest arrays.
 CHUNK_NUMBERS = 2**20

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.designing.algebra import adjoint
+from ncsim.support import InputError, checks
 
 # Gives a zero a direction in which to grow.
 _TINY = 1e-100

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.labelling import bits_per_error, relabel
 from ncsim.designing import starts
@@ -18,7 +16,8 @@ from ncsim.designing.objectives import OBJECTIVES, Objective, bound_on_ser
 from ncsim.designing.request import uncoded_job
 from ncsim.designing.result import Design
 from ncsim.designing.search import Progress, Search
-from ncsim.quiet import import_tensorflow
+from ncsim.support import InputError, checks
+from ncsim.support.loading import import_tensorflow
 
 MAX_STEPS = 10**7
 _UNCODED_SNR_DB = 20

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncsim.correlation import square_roots
 from ncsim.designing import algebra
 from ncsim.designing.algebra import Scene, adjoint, from_tiles, to_tiles
+from ncsim.fading.correlation import square_roots
 
 # Further or bolder iterations detect better, but their gradients are so noisy that the designs get worse.
 NUM_ITER, DAMPING = 2, 0.6

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ncsim import metrics
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.framing import UNCODED_BLOCKS
 from ncsim.constellations.constellation import Constellation
 from ncsim.designing import information, union_bound
 from ncsim.designing.algebra import CHUNK_NUMBERS, Scene
-from ncsim.framing import UNCODED_BLOCKS
 
 _STEP_BLOCKS, _STEP_PAIRS = 256, 1024
 _HELD_OUT_FRAMES, _HELD_OUT_ROUNDS, _FRAMES_AT_ONCE = 128, 128, 16
@@ -41,7 +41,9 @@ class Objective:
     sign: ClassVar[int]
     unit: ClassVar[str]
 
-    def __init__(self, channels: Sequence[Any], receiver: Receiver, time: int, no: float, seed: int) -> None:
+    def __init__(
+        self, channels: Sequence[Any], receiver: DemapperSpec, time: int, no: float, seed: int
+    ) -> None:
         self._channels, self._receiver, self._time, self._no = channels, receiver, time, no
         self._seeds = np.random.SeedSequence(seed).spawn(2)
         self._told = [no + channel.extra_noise(UNCODED_BLOCKS, time) for channel in channels]

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ncsim import checks
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.describing.settings import Settings, key_names
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
-from ncsim.correlation import as_correlation, is_uncorrelated, user_gains
 from ncsim.designing import starts
+from ncsim.fading.correlation import as_correlation, is_uncorrelated, user_gains
+from ncsim.support import InputError, checks
 
 MAX_USERS, MAX_COHERENCE_TIME, MAX_BITS, MAX_CORRELATED_ANTENNAS = 8, 16, 10, 8
 #: The SNR of the strongest user.

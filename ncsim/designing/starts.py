@@ -10,10 +10,10 @@ import scipy.linalg
 from ncsim.campaign.describing import building
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.values import split_list
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.grids import gray_grid
 from ncsim.designing.constraints import Constraints
+from ncsim.support import InputError
 
 DEFAULT_STARTS = ("pilot", "grass-lattice", "exp-map", "cube-split", "optimized")
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from ncsim import campaign, notices
+from ncsim import campaign
 from ncsim.campaign.reporting import plots
 from ncsim.campaign.reporting.compatibility import default_folder
 from ncsim.campaign.reporting.store import FolderStore
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
 from ncsim.explorer.controls import Controls
+from ncsim.support import InputError, notices
 
 _REDRAW_SECONDS = 1.0
 

@@ -7,15 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
-from ncsim.files.disk import PathLike, as_path, read_bytes, size_in_words
 from ncsim.files.mat5 import mat5_variables
 from ncsim.files.mat73 import mat73_variables
 from ncsim.files.npy import npy_variables, npz_variables
 from ncsim.files.table import parse_table
 from ncsim.files.text import MAX_TEXT_BYTES, decode
 from ncsim.files.variables import Role, Variable, choose
+from ncsim.support import InputError, checks
+from ncsim.support.disk import PathLike, as_path, read_bytes, size_in_words
 
 MAX_FILE_BYTES = 512 * 2**20
 _FORMATS = "ncsim reads .npy, .npz, .mat (-v6, -v7, -v7.3), CSV and plain text"

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ncsim.checks import InputError
 from ncsim.files.variables import Role
+from ncsim.support import InputError
 
 
 def arrange(array: np.ndarray, axes: str, wanted: str, role: Role) -> np.ndarray:

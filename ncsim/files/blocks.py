@@ -5,12 +5,11 @@ import warnings
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.files.arrays import opened
 from ncsim.files.axes import ambiguous, arrange
-from ncsim.files.disk import PathLike
 from ncsim.files.variables import Role
+from ncsim.support import InputError, checks
+from ncsim.support.disk import PathLike
 
 _ROLE = Role("", ("y",))
 _USUAL_ORDERS = {2: ["TN"], 3: ["BTN", "TNB"]}

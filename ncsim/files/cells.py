@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from ncsim import checks
-from ncsim.checks import InputError
-from ncsim.correlation import as_correlation
+from ncsim.fading.correlation import as_correlation
 from ncsim.files.arrays import opened
 from ncsim.files.axes import arrange
-from ncsim.files.disk import PathLike
 from ncsim.files.variables import Role
+from ncsim.support import InputError, checks
+from ncsim.support.disk import PathLike
 
 _ROLE = Role("correlation-", ("correlation",))
 

@@ -6,8 +6,8 @@ from collections import Counter
 
 import numpy as np
 
-from ncsim.checks import InputError
 from ncsim.files.cells import Row, parse_number, split_rows
+from ncsim.support import InputError
 
 _WORD = re.compile(r"(?<![\d.])[^\W\d]")
 _MISSING = re.compile(r"#?n/?a|#\w+[!?]|#div/0!|null|none", re.IGNORECASE)

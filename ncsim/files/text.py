@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from ncsim.checks import InputError
-from ncsim.files.disk import PathLike, read_bytes
+from ncsim.support import InputError
+from ncsim.support.disk import PathLike, read_bytes
 
 MAX_TEXT_BYTES = 64 * 2**20
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ncsim.checks import InputError, suggestion
+from ncsim.support.checks import InputError, suggestion
 
 MAX_VALUES = 2**24
 MAX_VARIABLES = 1000

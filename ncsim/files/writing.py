@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ncsim.checks import InputError
-from ncsim.files.disk import PathLike, as_path, replacing
+from ncsim.support import InputError
+from ncsim.support.disk import PathLike, as_path, replacing
 
 SUFFIXES = (".npy", ".npz", ".mat", ".csv")
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ncsim.constellations.constellation import Constellation
-from ncsim.correlation import uncorrelated
+from ncsim.fading.correlation import uncorrelated
 from ncsim.kernels.model import signal_model
 
 

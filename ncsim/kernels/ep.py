@@ -9,7 +9,7 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.correlation import is_uncorrelated
+from ncsim.fading.correlation import is_uncorrelated
 from ncsim.kernels.detector import Detector, Inputs, Outputs, prior_of, project, write_outputs
 from ncsim.kernels.messages import add_kronecker, receive, send, start
 from ncsim.kernels.model import SignalModel

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.subspaces import signal_spaces
-from ncsim.correlation import is_uncorrelated, square_roots, user_gains
+from ncsim.fading.correlation import is_uncorrelated, square_roots, user_gains
 
 # Detectors assume at least this much noise, relative to the signal: with less, rounding in double
 # precision raises EP's error rate. It is reached near an SNR of 65 dB.

@@ -8,11 +8,10 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import config as sionna_config
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.layers.configs import Configured
 from ncsim.layers.settings import is_ours
 from ncsim.layers.weights import KeepsWeights
+from ncsim.support import InputError, checks
 
 #: A tensor, or anything that ``Layer.convert`` turns into one.
 TensorLike: TypeAlias = tf.types.experimental.TensorLike

@@ -8,9 +8,9 @@ from keras.src.backend.common.global_state import get_global_attribute
 from sionna.phy.block import Object as SionnaObject
 
 from ncsim.catalog.importing import default_precision
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
 from ncsim.layers.settings import Adjustable, is_ours
+from ncsim.support import InputError
 
 FORMAT_VERSION = 1
 NO_LEGACY_H5 = (

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ncsim.checks import InputError
-from ncsim.quiet import without_collections
+from ncsim.support import InputError
+from ncsim.support.loading import without_collections
 
 
 def graph_function(function: Callable[..., Any], *specs: tf.TensorSpec, **options: Any) -> Callable[..., Any]:

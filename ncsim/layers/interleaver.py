@@ -7,10 +7,10 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.interleaving import RandomInterleaver
 
-from ncsim import checks
 from ncsim.layers.base import Layer, serializable
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import require_shape
+from ncsim.support import checks
 
 
 @serializable

@@ -7,9 +7,9 @@ from typing import Any
 import tensorflow as tf
 from sionna.phy import config as sionna_config
 
-from ncsim import checks
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.settings import Setting
+from ncsim.support import checks
 
 # Under a distribution strategy, each replica numbers its frames in a range of its own.
 _FRAMES_A_REPLICA = 2**48

@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import keras
 
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 T = TypeVar("T")
 

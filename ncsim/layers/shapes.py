@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from ncsim.checks import InputError
 from ncsim.layers.graphs import require_values
+from ncsim.support import InputError
 
 
 def require_shape(name: str, tensor: tf.Tensor, **axes: int) -> None:

@@ -6,12 +6,11 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from ncsim import checks
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.constellations.subspaces import signal_spaces
 from ncsim.layers.base import Layer, serializable
 from ncsim.layers.settings import Setting
+from ncsim.support import InputError, checks
 
 
 @serializable

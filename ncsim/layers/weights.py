@@ -12,8 +12,8 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.block import Object as SionnaObject
 
-from ncsim.checks import InputError
 from ncsim.layers.settings import Adjustable, is_ours
+from ncsim.support import InputError
 
 _COUNT, _LOOSE = "ncsim_count", "ncsim_variable_"
 

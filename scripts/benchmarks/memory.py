@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ncsim.cache import cache_root
+from ncsim.support.cache import cache_root
 from scripts.benchmarks.measuring import table
 from scripts.benchmarks.startup import in_new_process
 from scripts.benchmarks.trees import Tree

@@ -8,7 +8,7 @@ from scipy import special, stats
 from ncsim.campaign import Experiment
 from ncsim.campaign.reporting.tally import group_samples
 from ncsim.campaign.running.schedule import Outcome
-from ncsim.dealing import GROUP_FRAMES
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 
 SHIFT_DB = {"ep": 0.0, "mmse-sia": 3.0}
 BURST = 100

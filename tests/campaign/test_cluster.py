@@ -12,9 +12,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from ncsim import notices, threads
 from ncsim.campaign import Experiment, run
-from ncsim.checks import InputError
+from ncsim.support import notices, threads
+from ncsim.support.checks import InputError
 from tests.campaign.stand_in import counts, experiment, simulate, slowly
 
 cluster = pytest.importorskip("ncsim.campaign.running.cluster", reason="needs the cluster extra")
@@ -114,7 +114,7 @@ def small_cluster(monkeypatch):
     """One worker of 8 threads inside this process, whose own threads it leaves alone."""
     for module, name in (
         (threads, "set_num_threads"),
-        (cluster.quiet, "limit_threads"),
+        (cluster.loading, "limit_threads"),
         (cluster, "threadpool_limits"),
     ):
         monkeypatch.setattr(module, name, lambda count: None)

@@ -11,9 +11,9 @@ import ncsim
 from ncsim.campaign import Experiment, load_experiment
 from ncsim.campaign.describing.settings import Settings
 from ncsim.campaign.reporting.table import curve_labels
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.values import as_list
-from ncsim.checks import InputError
+from ncsim.support.checks import InputError
 
 SAMPLE = Path(__file__).parent / "data" / "experiment-v1.toml"
 
@@ -150,9 +150,9 @@ def test_ebno_counts_tail_and_padding():
 
 
 def test_receivers_survive_being_written_out():
-    receiver = Receiver.parse("EP(damping=[0.5, 1], Num-Iter=2)")
+    receiver = DemapperSpec.parse("EP(damping=[0.5, 1], Num-Iter=2)")
     assert receiver.options == {"damping": [0.5, 1], "num_iter": 2}
-    assert Receiver.parse(str(receiver)) == receiver
+    assert DemapperSpec.parse(str(receiver)) == receiver
 
 
 @pytest.mark.filterwarnings("ignore:.*is not UTF-8")

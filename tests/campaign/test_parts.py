@@ -12,8 +12,8 @@ import ncsim
 from ncsim.campaign import Experiment, load_experiment, load_results, run
 from ncsim.campaign.running import simulator
 from ncsim.catalog import channels, codes, constellations, demappers
-from ncsim.checks import InputError
 from ncsim.cli import main
+from ncsim.support.checks import InputError
 from tests import custom
 from tests.campaign.stand_in import counts, simulate
 

@@ -9,7 +9,7 @@ from ncsim import metrics
 from ncsim.campaign import Experiment, run
 from ncsim.campaign.running import simulator
 from ncsim.campaign.running.schedule import Unit
-from ncsim.checks import InputError
+from ncsim.support.checks import InputError
 from tests.campaign.stand_in import counts
 
 SMALL = {"bits": 3, "code": "none", "demapper": "ep", "snr": 2, "max_frames": 3, "target_errors": 0}

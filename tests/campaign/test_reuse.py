@@ -11,8 +11,8 @@ from ncsim.campaign import Experiment, load_results, run
 from ncsim.campaign.reporting import plots, statistics
 from ncsim.campaign.reporting.tally import Moments
 from ncsim.campaign.running import simulator
-from ncsim.dealing import GROUP_FRAMES, MAX_AUTO_REUSE
-from ncsim.reuse import deal
+from ncsim.catalog.reuse_rules import GROUP_FRAMES, MAX_AUTO_REUSE
+from ncsim.link.reuse import deal
 from tests import custom
 from tests.campaign.stand_in import BURST, Recorder, counts, experiment, failure_rate, simulate
 

@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 import ncsim
-from ncsim import checks
 from ncsim.campaign import load_experiment, load_results, run
 from ncsim.campaign.reporting.compatibility import default_folder
 from ncsim.campaign.reporting.store import writing
 from ncsim.catalog import demappers as catalog
-from ncsim.checks import InputError
+from ncsim.support import checks
+from ncsim.support.checks import InputError
 from tests.campaign.stand_in import Recorder, counts, experiment, simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ncsim import ofdm
-from ncsim.checks import InputError
+from ncsim.fading import ofdm
+from ncsim.support.checks import InputError
 
 sizes = st.integers(1, 6)
 

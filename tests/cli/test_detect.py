@@ -8,9 +8,9 @@ import scipy.io
 from scipy.special import logsumexp
 
 import ncsim
-from ncsim import detection
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.cli import detect, main
+from ncsim.link import recorded
 
 CONSTELLATION = ncsim.precoded(ncsim.cube_split(3, 2), 2)
 CORRELATION = ncsim.local_scattering(2, [-0.5, 1.0], gains=[1, 2])
@@ -77,7 +77,7 @@ def test_hard_decisions_replace_an_earlier_result_on_request():
 
 
 def test_from_python_in_several_batches(monkeypatch):
-    monkeypatch.setattr(detection, "_BLOCKS_AT_ONCE", 3)
+    monkeypatch.setattr(recorded, "_BLOCKS_AT_ONCE", 3)
     result = detect.detect_file(
         "y.npy", CONSTELLATION, CORRELATION, no=NO, demapper="exact", backend="tensorflow", out="a.npy"
     )
@@ -117,7 +117,7 @@ def test_samples_in_other_units_get_a_notice():
     ],
 )
 def test_bad_input_is_refused_before_a_demapper_is_built(monkeypatch, capsys, options, message):
-    monkeypatch.delattr(Receiver, "build")
+    monkeypatch.delattr(DemapperSpec, "build")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert run(f"y.npy --out a.npy {options}") == 2
     assert message in capsys.readouterr().err

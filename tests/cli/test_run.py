@@ -12,11 +12,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ncsim import campaign, quiet
+from ncsim import campaign
 from ncsim.campaign import Experiment, load_results
 from ncsim.campaign.reporting import plots
 from ncsim.campaign.running import runner
 from ncsim.cli import main
+from ncsim.support import loading
 from tests.campaign.stand_in import counts, simulate
 
 ROOT = Path(__file__).parents[2]
@@ -123,7 +124,7 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
 
 
 def test_the_quiet_import_passes_on_what_is_not_routine(capfd):
-    with quiet._filtered_stderr():
+    with loading._filtered_stderr():
         os.write(
             2, b"I0000 00:00:1.5 7 port.cc:153] oneDNN custom operations are on.\nlibfoo.so is missing\n"
         )

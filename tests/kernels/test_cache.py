@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 
 import ncsim
-from ncsim import cache, notices
 from ncsim.kernels.simd import background, compiling, machine
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.steps import fixed_size, translated
+from ncsim.support import cache, notices
 
 
 @pytest.fixture(autouse=True)

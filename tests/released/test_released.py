@@ -1,5 +1,6 @@
-"""What the released commits offered and wrote. Never edit ``data``: 920ff29 made it, and f9a98e1 the folder of its name.
+"""What the released commits offered and wrote. Never edit ``data``: they made it.
 
+Commit f9a98e1 made the folder of its name, and 920ff29 the rest.
 ``tests/test_docs.py`` runs the examples in the two ``manual`` folders.
 """
 

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 import ncsim
-from ncsim import checks
 from ncsim.catalog.constellations import CONSTELLATIONS, ConstellationSpec
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
+from ncsim.support import InputError, checks
 
 FADINGS = ("uncorrelated", "correlated")
 DEFAULT_USERS, DEFAULT_COHERENCE_TIME, DEFAULT_ANTENNAS = 3, 6, 4

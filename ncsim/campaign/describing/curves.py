@@ -10,9 +10,9 @@ from pydantic import BaseModel, ConfigDict
 
 from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.constellations.constellation import Constellation
-from ncsim.dealing import GROUP_FRAMES
 
 _LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1}
 
@@ -77,7 +77,7 @@ class Job:
     info: CurveInfo
     constellation: Constellation
     correlations: np.ndarray
-    receiver: Receiver
+    receiver: DemapperSpec
     batch_size: int
     code: CodeSpec
     channel: ChannelSpec

@@ -5,14 +5,13 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from ncsim import checks
 from ncsim.campaign.describing import sweeps
 from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.resolving import Parts, Resolver
 from ncsim.campaign.describing.settings import Settings, integer, key_name, key_names, overlay, setting, text
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.values import literal
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 MAX_CURVES = 256
 MAX_WORKERS = 256
@@ -86,7 +85,7 @@ class Experiment(Settings):
         tables += self.curve
         receivers = [receiver for table in tables for receiver in table["demapper"]]
         if "rate" in self.metrics and all(receiver.name != "exact" for receiver in receivers):
-            tables.append({"demapper": (Receiver("exact"),)})
+            tables.append({"demapper": (DemapperSpec("exact"),)})
         count = len(receivers) * math.prod(map(len, sweep.values()))
         if count > MAX_CURVES:
             raise InputError(f"the sweep asks for {count} curves, past the limit of {MAX_CURVES}")

@@ -10,9 +10,9 @@ from typing import Any
 from ncsim.campaign.describing.experiment import Experiment, override
 from ncsim.campaign.describing.settings import Settings, integer, key_names
 from ncsim.catalog.constellations import ConstellationSpec
-from ncsim.checks import InputError
-from ncsim.files.disk import read_bytes
 from ncsim.files.text import decode
+from ncsim.support import InputError
+from ncsim.support.disk import read_bytes
 
 VERSION = 1
 MAX_FILE_BYTES = 2**20

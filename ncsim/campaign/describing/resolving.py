@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ncsim import checks, dealing
 from ncsim.campaign.describing import building
 from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
+from ncsim.catalog import reuse_rules
 from ncsim.catalog.channels import ARRAY_OPTIONS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
 from ncsim.catalog.values import as_list
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
-from ncsim.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
+from ncsim.support import InputError, checks
 
 T = TypeVar("T")
 #: A curve's ``Spec`` of each kind. A constellation from a file has none.
@@ -49,7 +49,7 @@ class Resolver:
             ChannelSpec.checked, channel, correlations[0], framing.num_blocks, time, s.precision
         )
         if reused:
-            dealing.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
+            reuse_rules.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
 
         scenario = {
             **_signal(s, family, constellation, correlations.shape[-1]),
@@ -142,7 +142,7 @@ def _code_flags(s: Settings, code: CodeSpec) -> dict[str, Any]:
     }
 
 
-def _check_decoding(s: Settings, code: CodeSpec, receiver: Receiver) -> None:
+def _check_decoding(s: Settings, code: CodeSpec, receiver: DemapperSpec) -> None:
     if s.passes > 1 and code.k is None:
         raise InputError("passes needs the code's decoder: take another code than none")
     if s.extrinsic_scale != 1 and code.k is None:
@@ -160,7 +160,7 @@ def _check_metrics(s: Settings, constellation: Constellation, correlation: np.nd
         raise InputError(f"bit-gmi needs bits, and {constellation.num_points} points carry none")
     if "tv" in s.metrics:
         try:
-            Receiver("exact").checked(constellation, correlation, "auto")
+            DemapperSpec("exact").checked(constellation, correlation, "auto")
         except InputError as error:
             raise InputError(f"the metric tv needs the exact marginals, but {error}") from None
 

@@ -6,18 +6,17 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
 
-from ncsim import checks, dealing, framing
 from ncsim.campaign.describing import building
-from ncsim.catalog import codes
+from ncsim.catalog import codes, framing, reuse_rules
 from ncsim.catalog import demappers as catalog
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.constellations import CONSTELLATIONS, DEFAULT_BITS
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.entry import MAX_ITERATIONS
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list, literal, split_list
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 METRICS = ("ser", "gmi", "rate", "bit-gmi", "tv")
 MAX_FRAMES = 10**12
@@ -67,9 +66,11 @@ def _label(name: str, value: Any) -> str:
 def _reuse(name: str, value: Any) -> int | str:
     value = _single(name, value)
     if not isinstance(value, str):
-        return integer(1, dealing.MAX_REUSE)(name, value)
+        return integer(1, reuse_rules.MAX_REUSE)(name, value)
     if value.strip().lower() != "auto":
-        raise InputError(f"{name} must be auto or an integer from 1 to {dealing.MAX_REUSE}, got {value!r}")
+        raise InputError(
+            f"{name} must be auto or an integer from 1 to {reuse_rules.MAX_REUSE}, got {value!r}"
+        )
     return "auto"
 
 
@@ -203,8 +204,8 @@ class Settings(BaseModel):
         text, None, "AXES", _CHANNEL, "The order of the axes in the file, such as KNN or NNK.")
     correlation_variable: str | None = setting(text, None, "NAME", _CHANNEL, "Which array of the file.")
 
-    demapper: tuple[Receiver, ...] = setting(
-        _many(lambda name, value: Receiver.parse(value)), "ep,epak,mmse-sia,pocis", "LIST", _LINK,
+    demapper: tuple[DemapperSpec, ...] = setting(
+        _many(lambda name, value: DemapperSpec.parse(value)), "ep,epak,mmse-sia,pocis", "LIST", _LINK,
         f"Any of {', '.join(catalog.DEMAPPERS)} and module:Class; options as in 'ep(num_iter=3)'.")
     code: str | CodeSpec = setting(
         _part(CodeSpec), "turbo", "NAME", _LINK, f"{', '.join(codes.CODES)} or module:Class{_OPTIONS}")

@@ -10,15 +10,15 @@ from ncsim.campaign.describing.settings import Settings, key_name, overlay, spel
 from ncsim.catalog.channels import ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
-from ncsim.catalog.demappers import Receiver
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 Table = dict[str, Any]
 
 _KINDS: dict[str, type[Spec]] = {
-    spec.kind: spec for spec in (Receiver, CodeSpec, ChannelSpec, ConstellationSpec)
+    spec.kind: spec for spec in (DemapperSpec, CodeSpec, ChannelSpec, ConstellationSpec)
 }
 _NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics"}
 

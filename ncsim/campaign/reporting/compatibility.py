@@ -6,7 +6,7 @@ from typing import Any
 
 from ncsim.campaign.describing.curves import CurveInfo, digest
 from ncsim.catalog.values import spell
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:

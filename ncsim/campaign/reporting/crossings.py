@@ -6,8 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ncsim import checks
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 
 def crossings(table: pd.DataFrame, metric: str, level: float, axis: str) -> pd.DataFrame:

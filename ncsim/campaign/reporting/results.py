@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ncsim import checks
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import crossings, table
 from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
 from ncsim.campaign.reporting.tally import Tally
-from ncsim.checks import InputError
-from ncsim.files.disk import write_atomically
+from ncsim.support import InputError, checks
+from ncsim.support.disk import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from scipy.special import betaincinv, stdtrit
 
 from ncsim.campaign.reporting.tally import Moments
-from ncsim.dealing import GROUP_FRAMES
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 
 TAIL = 0.025
 #: The fraction of a frame's bits that a decoder gets wrong at worst: it does no worse than guessing.

@@ -21,8 +21,8 @@ import ncsim
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting.compatibility import check_compatible
 from ncsim.campaign.reporting.tally import Moments, Tally
-from ncsim.checks import InputError
-from ncsim.files.disk import write_atomically
+from ncsim.support import InputError
+from ncsim.support.disk import write_atomically
 
 VERSION = 1
 MANIFEST, JOURNAL, LOCK = "experiment.json", "counts.jsonl", ".lock"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.dealing import GROUP_FRAMES
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 
 #: For each quantity, its value in each frame: ``[frames]``, or ``[frames, S]`` for one with S entries.
 Samples = dict[str, np.ndarray]

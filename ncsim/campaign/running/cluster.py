@@ -20,10 +20,9 @@ from dask.utils import parse_timedelta
 from distributed.comm import get_address_host
 from threadpoolctl import threadpool_limits
 
-from ncsim import notices, quiet, threads
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
-from ncsim.checks import InputError
+from ncsim.support import InputError, loading, notices, threads
 
 CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
@@ -84,7 +83,7 @@ def _work(simulate: Simulate, job: Job, unit: AnyUnit, hosts: dict[str, int], to
         worker.ncsim_threads = count  # type: ignore[attr-defined]
         threads.set_num_threads(count)
         threadpool_limits(count)
-        quiet.limit_threads(count)
+        loading.limit_threads(count)
     with notices.listening(functools.partial(worker.log_event, topic)):
         return simulate(job, unit)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ncsim import checks
 from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.reporting.results import Results
@@ -17,6 +16,7 @@ from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running.pools import LocalPool, Pool, open_pool
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import compile_while_loading, simulate_unit
+from ncsim.support import checks
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncsim import dealing
 from ncsim.campaign.describing.curves import Curve, Job
 from ncsim.campaign.reporting.statistics import FEW_FRAMES
 from ncsim.campaign.reporting.store import Store
 from ncsim.campaign.reporting.tally import REUSE, REUSED, Samples, Tally
+from ncsim.catalog import reuse_rules
 
 MAX_UNIT_FRAMES = 2**14
 #: This many curves take turns, so that all of them grow while their links stay built.
@@ -150,14 +150,16 @@ class CurveSchedule:
         rounds, reuse = tally.frames // self._round, int(tally[REUSE].largest) or 1
         if rounds.bit_count() <= 1:
             packets = len(info.packet_bits) * tally.decoded_frames
-            reuse = max(reuse, dealing.worthwhile(tally.errors("packet").total, packets))
+            reuse = max(reuse, reuse_rules.worthwhile(tally.errors("packet").total, packets))
         return reuse, min(self._round << rounds.bit_length(), most)
 
     def _expected_frames(self, tally: Tally, reuse: int) -> float:
         errors, users = tally.errors("packet"), len(self.curve.info.packet_bits)
         errors_a_frame = min(users, (errors.total + 1) / tally.decoded_frames) if tally.frames else users
         for_errors = (self.curve.budget.target_errors - errors.total) / (errors_a_frame * reuse)
-        return tally.frames + max(for_errors, (self._least_failures - errors.nonzero) * dealing.GROUP_FRAMES)
+        return tally.frames + max(
+            for_errors, (self._least_failures - errors.nonzero) * reuse_rules.GROUP_FRAMES
+        )
 
     def accept(self, outcome: Outcome) -> bool:
         """Count and store what is next in order. Return whether the point's tally grew."""

@@ -15,17 +15,17 @@ from ncsim import metrics
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
-from ncsim.catalog.demappers import Receiver
-from ncsim.checks import InputError
-from ncsim.dealing import GROUP_FRAMES
+from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
 from ncsim.kernels.simd.background import in_background
-from ncsim.quiet import import_tensorflow
-from ncsim.reuse import count_group
+from ncsim.link.reuse import count_group
+from ncsim.support import InputError
+from ncsim.support.loading import import_tensorflow
 
 if TYPE_CHECKING:
     from ncsim.demappers.base import Demapper
-    from ncsim.link import Frames, Link
+    from ncsim.link.chain import Frames, Link
 
 # One unit at a time in a process: each one already uses all the cores that the process was given.
 _lock = threading.Lock()
@@ -84,7 +84,7 @@ def build_link(job: Job, draw: int = 0) -> "Link":
     )
 
 
-def _demapper(job: Job, correlation: np.ndarray, receiver: Receiver, symbols: bool) -> "Demapper":
+def _demapper(job: Job, correlation: np.ndarray, receiver: DemapperSpec, symbols: bool) -> "Demapper":
     arguments = {name: job.info.scenario[name] for name in ("backend", "precision")}
     if symbols or not job.constellation.has_labels:
         arguments["output"] = "symbol"
@@ -106,7 +106,7 @@ class Simulator:
         if job.receiver.name != "exact":
             self._metrics -= {"rate"}
         if self._metrics & {"rate", "tv"}:
-            self._exact = _demapper(job, correlation, Receiver("exact"), symbols=True)
+            self._exact = _demapper(job, correlation, DemapperSpec("exact"), symbols=True)
         if "tv" in self._metrics:
             self._shortened = [
                 _demapper(job, correlation, short, symbols=True) for short in _shortened(job.receiver)
@@ -201,7 +201,7 @@ class Simulator:
         return values
 
 
-def _shortened(receiver: Receiver) -> list[Receiver]:
+def _shortened(receiver: DemapperSpec) -> list[DemapperSpec]:
     """Return the receiver stopped after each of its iterations but the last."""
     stages = []
     for count in range(1, receiver.options.get("num_iter", 1)):

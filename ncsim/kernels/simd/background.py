@@ -10,14 +10,14 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from ncsim import notices
-from ncsim.cache import cache_root
-from ncsim.threads import get_num_threads
+from ncsim.support import notices
+from ncsim.support.cache import cache_root
+from ncsim.support.threads import get_num_threads
 
 _SCRIPT = """
 import pickle, sys
 sys.path[:], call = pickle.load(sys.stdin.buffer)
-from ncsim import notices
+from ncsim.support import notices
 function, arguments = pickle.loads(call)
 with notices.listening(lambda text: print(text, flush=True)):
     function(*arguments)

@@ -10,11 +10,11 @@ import llvmlite
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from ncsim import cache, notices
 from ncsim.kernels.simd import machine, parallel
 from ncsim.kernels.simd.background import in_background
 from ncsim.kernels.simd.steps import translated
-from ncsim.quiet import without_collections
+from ncsim.support import cache, notices
+from ncsim.support.loading import without_collections
 
 
 class Kernel:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ncsim.kernels.simd.lanes import LANE_BYTES
-from ncsim.threads import get_num_threads
+from ncsim.support.threads import get_num_threads
 
 # All threads' stacks together stay under this size, unless one alone needs more.
 _WORKING_BYTES = 2**29

@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from ncsim import checks
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 #: The frames whose blocks are dealt among each other. With 16, the variance is half as large again at a rate of 1e-4.
 #: Stored counts depend on it.

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from types import ModuleType
 
-from ncsim.threads import cpu_quota, open_cores
+from ncsim.support.threads import cpu_quota, open_cores
 
 _NOISE = re.compile(
     r"^(\d{4}-\d\d-\d\d [\d:.]+: [IW] |[IW]\d{4} |To enable the following instructions|\s*$)"

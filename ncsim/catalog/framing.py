@@ -3,8 +3,8 @@
 import math
 from typing import Any, TypeVar
 
-from ncsim.checks import InputError
 from ncsim.constellations.constellation import Constellation
+from ncsim.support import InputError
 
 Values = TypeVar("Values", bound=Any)  # A number, an array or a tensor.
 

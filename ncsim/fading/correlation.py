@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from ncsim import checks
-from ncsim.checks import InputError
+from ncsim.support import InputError, checks
 
 # Relative to a matrix's largest entry; wide enough for matrices stored in single precision.
 _TOLERANCE = 1e-5

@@ -6,7 +6,7 @@ import math
 import os
 from pathlib import Path
 
-from ncsim import checks
+from ncsim.support import checks
 
 _num_threads: int | None = None
 

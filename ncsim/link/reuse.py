@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ncsim import checks, dealing
-from ncsim.checks import InputError
-from ncsim.dealing import GROUP_FRAMES
-from ncsim.framing import MAX_LLR
+from ncsim.catalog import reuse_rules
+from ncsim.catalog.framing import MAX_LLR
+from ncsim.catalog.reuse_rules import GROUP_FRAMES
+from ncsim.support import InputError, checks
 
 if TYPE_CHECKING:
-    from ncsim.link import Frames, Link
+    from ncsim.link.chain import Frames, Link
 
 # The LLRs that are decoded at once, which bounds the memory whatever R is.
 _CHUNK_LLRS = 2**21
@@ -46,10 +46,12 @@ def reuse_blocks(
     """
     if not hasattr(link, "simulate"):
         raise InputError(f"link must be an ncsim.Link, got {link!r}")
-    groups, reuse = checks.integer("groups", groups), dealing.factor("reuse", reuse)
+    groups, reuse = checks.integer("groups", groups), reuse_rules.factor("reuse", reuse)
     first_group, snr_db = checks.integer("first_group", first_group, 0), checks.number("snr_db", snr_db)
     independent = getattr(link.channel, "independent_blocks", False)
-    dealing.check_reusable(link.code is not None, link.num_passes, type(link.channel).__name__, independent)
+    reuse_rules.check_reusable(
+        link.code is not None, link.num_passes, type(link.channel).__name__, independent
+    )
     counts = []
     for group in range(first_group, first_group + groups):
         sent = link.simulate(GROUP_FRAMES, snr_db, first_frame=GROUP_FRAMES * group, stream=stream)

@@ -11,7 +11,7 @@ from typing import Any
 import filelock
 import platformdirs
 
-from ncsim.files.disk import write_atomically
+from ncsim.support.disk import write_atomically
 
 # How long to wait for another process that is making the same value, which may have been stopped.
 _WAIT_SECONDS = 60

@@ -5,15 +5,14 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncsim import checks
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.demappers import Receiver
-from ncsim.checks import InputError
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.constellations.constellation import Constellation, as_constellation
-from ncsim.correlation import as_correlation, user_gains
+from ncsim.fading.correlation import as_correlation, user_gains
 from ncsim.files import load_blocks
-from ncsim.files.disk import PathLike
 from ncsim.files.writing import check_destination, write_arrays
+from ncsim.support import InputError, checks
+from ncsim.support.disk import PathLike
 
 MAX_OUTPUT_VALUES = 2**27
 _BLOCKS_AT_ONCE = 4096
@@ -55,7 +54,7 @@ def detect_file(
     no = _noise_variance(no, snr_db, time)
     checks.choice("backend", backend, catalog.BACKENDS)
     checks.choice("precision", precision, catalog.PRECISIONS)
-    receiver = Receiver.parse(demapper).checked(constellation, correlation, backend)
+    receiver = DemapperSpec.parse(demapper).checked(constellation, correlation, backend)
     width = _output_width(receiver, constellation, output, checks.flag("hard_out", hard_out))
     if out is not None:
         check_destination(out, [y_file], overwrite)
@@ -93,7 +92,7 @@ def _noise_variance(no: float | None, snr_db: float | None, coherence_time: int)
     return float(no)
 
 
-def _output_width(receiver: Receiver, constellation: Constellation, output: str, hard_out: bool) -> int:
+def _output_width(receiver: DemapperSpec, constellation: Constellation, output: str, hard_out: bool) -> int:
     """Return the number of values for one user in one block, or refuse an output that cannot be given."""
     checks.choice("output", output, ("bit", "symbol"))
     if receiver.name == "genie":

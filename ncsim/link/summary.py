@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.table import Table
 
-from ncsim.framing import Framing
+from ncsim.catalog.framing import Framing
 
 
 def chain_table(name: str, framing: Framing, num_rx_ant: int, parts: Mapping[str, object]) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import diric
 
-from ncsim.checks import InputError
+from ncsim.support import InputError
 
 #: The mean length of 5G's cyclic prefix. With it, a symbol lasts 1/28 ms at 30 kHz.
 CYCLIC_PREFIX = 1 / 14

@@ -7,12 +7,10 @@ from typing import Any
 import keras
 from sionna.phy import Block
 
-from ncsim import checks
+from ncsim.catalog.framing import MAX_EXTRINSIC_SCALE, MAX_PASSES, MIN_EXTRINSIC_SCALE, Framing
 from ncsim.channels.base import Channel
-from ncsim.checks import InputError
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper
-from ncsim.framing import MAX_EXTRINSIC_SCALE, MAX_PASSES, MIN_EXTRINSIC_SCALE, Framing
 from ncsim.layers.base import Layer
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
@@ -20,7 +18,8 @@ from ncsim.layers.mapper import Mapper
 from ncsim.layers.random import RandomLayer
 from ncsim.layers.settings import Setting, is_ours
 from ncsim.layers.source import BinarySource
-from ncsim.summary import chain_table
+from ncsim.link.summary import chain_table
+from ncsim.support import InputError, checks
 
 _PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
 

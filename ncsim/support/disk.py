@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from ncsim.checks import InputError, suggestion
+from ncsim.support.checks import InputError, suggestion
 
 PathLike = str | os.PathLike[str]
 

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import tensorflow as tf
 
-from ncsim.assembly import Assembly
+from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB
 from ncsim.channels.base import Channel
 from ncsim.channels.seeded import through
-from ncsim.checks import InputError
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper, Detection
-from ncsim.framing import MAX_SNR_DB, MIN_SNR_DB
 from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import graph_function, in_xla, require
 from ncsim.layers.interleaver import BitInterleaver
 from ncsim.layers.random import frame_seeds
 from ncsim.layers.source import uniform_integers
-from ncsim.passes import decode_in_passes
+from ncsim.link.parts import Assembly
+from ncsim.link.passes import decode_in_passes
+from ncsim.support import InputError
 
 
 class Frames(NamedTuple):

@@ -6,14 +6,26 @@ import sys
 from collections.abc import Sequence
 from types import ModuleType
 
+# The modules that went one level down, into these folders.
 _FOLDERS = {
     "campaign.describing": "building curves experiment experiment_file settings",
     "campaign.reporting": "compatibility crossings plots results statistics store table tally",
     "campaign.running": "cluster pools runner schedule simulator",
+    "fading": "correlation ofdm",
+    "link": "passes reuse summary",
+    "support": "cache checks notices threads",
     "kernels.simd": "compiling eigen lanes linalg parallel tiles",
 }
 _MOVED = {
-    "campaign.quiet": "quiet",
+    "assembly": "link.parts",
+    "dealing": "catalog.reuse_rules",
+    "detection": "link.recorded",
+    "framing": "catalog.framing",
+    "moved": "support.old_paths",
+    "quiet": "support.loading",
+    "saving": "support.keras_registry",
+    "files.disk": "support.disk",
+    "campaign.quiet": "support.loading",
     "campaign.receiver": "catalog.demappers",
     "campaign.values": "catalog.values",
     "demappers.catalog": "catalog.demappers",
@@ -22,7 +34,7 @@ _MOVED = {
     "layers.ldpc": "codes.ldpc",
     "layers.turbo": "codes.turbo",
 } | {
-    f"{new.split('.')[0]}.{name}": f"{new}.{name}"
+    ".".join([*new.split(".")[:-1], name]): f"{new}.{name}"
     for new, names in _FOLDERS.items()
     for name in names.split()
 }

@@ -1,0 +1,1 @@
+"""Spatial correlation and the OFDM grid, in NumPy."""
