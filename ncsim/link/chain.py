@@ -1,24 +1,18 @@
 """The end-to-end link."""
 
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB
-from ncsim.channels.base import Channel
-from ncsim.channels.seeded import through
-from ncsim.codes.base import Code
-from ncsim.demappers.base import Demapper, Detection
+from ncsim.demappers.base import Demapper
 from ncsim.layers.base import TensorLike, as_tensor, serializable
-from ncsim.layers.graphs import graph_function, in_xla, require
-from ncsim.layers.interleaver import BitInterleaver
-from ncsim.layers.random import frame_seeds
-from ncsim.layers.source import uniform_integers
+from ncsim.layers.graphs import require
+from ncsim.link import receiving
 from ncsim.link.parts import Assembly
-from ncsim.link.passes import decode_in_passes
+from ncsim.link.sending import Sender
 from ncsim.support import InputError
 
 
@@ -100,50 +94,19 @@ class Link(Assembly):
         gives the same frames. Calling the link runs through stream 0.
         """
         batch_size, snr_db = self._checked(batch_size, snr_db)
-        no = self.framing.snr_to_no(snr_db[:, None] if snr_db.shape.rank else snr_db)
         first_frame, stream = (tf.cast(self.convert(value), tf.int64) for value in (first_frame, stream))
-        if self._graphs.revision != self._revision_of_parts():
-            self._drop_derived()
-        # The user's code runs on each call. XLA traces all afresh, so that the parts can see that and refuse.
-        compiled = not in_xla()
-        send = self._graphs.send if compiled and self._graphs.send else self._send
-        b, indices, x, seeds = send(batch_size, first_frame, stream)
-        if compiled and self._graphs.fade:
-            y = self._graphs.fade(x, tf.reshape(no, [-1, 1]), seeds)
-        elif isinstance(self.channel, Channel):
-            y = self.channel(x, no, seeds=seeds)
-        else:
-            y = through(self.channel, x, tf.cast(no, self.rdtype), self.demapper.correlation.shape[1])
-        if extra := self._extra_noise():
-            no += extra
+        no, sender = self.framing.snr_to_no(snr_db[:, None] if snr_db.shape.rank else snr_db), self._sender()
 
-        labelled = self.mapper.constellation.has_labels
-        found = self._detect(
-            y, no, indices, llr=labelled and self.demapper.soft_output, log_posterior=posteriors
-        )
-        if self.code is not None:
-            b_hat = tf.cast(self._decode(self.code, y, no, indices, found.llr) > 0, self.rdtype)
-        else:
-            b_hat = (
-                tf.cast(self._as_packets(self.demapper.bit_decisions(found)), self.rdtype) if labelled else b
-            )
-        by_user = [
-            None if part is None else tf.experimental.numpy.swapaxes(part, 1, 2) for part in (indices, *found)
-        ]
-        return Frames(b, b_hat, *by_user, y, no)  # type: ignore[call-arg]
+        b, indices, x, seeds = sender.send(batch_size, first_frame, stream)
+        y = sender.fade(x, no, seeds)
+        no += self._extra_noise()
+        detected, b_hat = receiving.receive(self, y, no, indices, posteriors)
+
+        return Frames(b, b_hat, *map(_by_user, (indices, *detected)), y, no)  # type: ignore[call-arg]
 
     def with_demapper(self, demapper: Demapper) -> "Link":
         """Return this link with another demapper, starting again from the first frame."""
-        link = Link(
-            self.mapper,
-            self.channel,
-            demapper,
-            self.code,
-            self.seed,
-            num_passes=self.num_passes,
-            extrinsic_scale=self.extrinsic_scale,
-            precision=self.precision,
-        )
+        link = Link(**Link.arguments(self) | {"demapper": demapper, "name": None, "trainable": True})
         for name, part in self._own_helpers().items():
             setattr(link, name, part)
         return link
@@ -162,27 +125,15 @@ class Link(Assembly):
         else:
             self.simulate(1, 0.0)
 
+    def _sender(self) -> Sender:
+        """Return the sending side of the parts as they are now."""
+        if self._last_sender.revision != self._revision_of_parts():
+            self._drop_derived()
+        return self._last_sender
+
     @cached_property
-    def _graphs(self) -> SimpleNamespace:
-        """The transmitter and the channel as graphs, or ``None`` where one holds code of the user's."""
-        self._check_settings()  # A part may have been changed in place.
-        senders = [
-            part for part in (self.source, self.code, self.interleaver, self.mapper) if part is not None
-        ]
-        num_users, _, time = self.mapper.constellation.points.shape
-        whole, seeds = tf.TensorSpec((), tf.int64), tf.TensorSpec([None, 2], tf.int64)
-        x = tf.TensorSpec([None, self.framing.num_blocks, num_users, time], self.mapper.cdtype)
-        send = graph_function(self._send, tf.TensorSpec((), tf.int32), whole, whole, autograph=False)
-        fade = graph_function(
-            lambda x, no, seeds: self.channel(x, no, seeds=seeds),
-            *(x, tf.TensorSpec([None, 1], tf.float64), seeds),
-            autograph=False,
-        )
-        return SimpleNamespace(
-            revision=self._revision_of_parts(),
-            send=send if all(part.traceable for part in senders) else None,
-            fade=fade if isinstance(self.channel, Channel) and self.channel.traceable else None,
-        )
+    def _last_sender(self) -> Sender:
+        return Sender(self)
 
     def _checked(self, batch_size: TensorLike, snr_db: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         batch_size, snr_db = self.convert(batch_size), tf.cast(as_tensor(snr_db), tf.float64)
@@ -202,72 +153,11 @@ class Link(Assembly):
         )
         return batch_size, snr_db
 
-    def _send(
-        self, batch_size: tf.Tensor, first_frame: tf.Tensor, stream: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
-        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, and the channel's seeds."""
-        constellation, blocks = self.mapper.constellation, self.framing.num_blocks
-        num_users, k = constellation.num_users, max(self.framing.packet_bits)
-        seeds = frame_seeds(self.seed, stream, first_frame, batch_size, 2 + num_users)
-        if constellation.has_labels:
-            drawn = k + (0 if self.interleaver is None else self.interleaver.num_padding)
-            bits = tf.ensure_shape(
-                self.source(tf.stack([batch_size, num_users, drawn]), seeds[0]), [None, num_users, drawn]
-            )
-            if self.code is None or self.interleaver is None:
-                b = sent = bits * np.tile(constellation.bit_mask, blocks)
-            else:
-                b = bits[..., :k]
-                sent = self.interleaver(self.code(b), bits[..., k:])
-            indices = self.mapper.indices(self._as_blocks(sent))
-        else:
-            b = tf.zeros([batch_size, num_users, 0], self.rdtype)
-            indices = tf.stack(
-                [
-                    uniform_integers(seeds[2 + user], [blocks], size)
-                    for user, size in enumerate(constellation.sizes)
-                ],
-                -1,
-            )
-        return b, indices, self.mapper.map_indices(indices), seeds[1]
-
-    def _detect(self, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, **request: Any) -> Detection:
-        return self.demapper.detect(
-            y, no, indices=indices if self.demapper.needs_indices else None, **request
-        )
-
-    def _decode(
-        self, code: Code, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, llr: tf.Tensor
-    ) -> tf.Tensor:
-        """Return the information bits' LLRs ``[F, K, k]``, from the demapper's first ``llr``."""
-        interleaver = cast(BitInterleaver, self.interleaver)
-
-        def for_decoder(extrinsic: tf.Tensor) -> tf.Tensor:
-            return interleaver.inverse(self._as_packets(self.extrinsic_scale * extrinsic))
-
-        def detect_again(frames: tf.Tensor, extrinsic: tf.Tensor) -> tf.Tensor:
-            prior = self.demapper.convert(self._as_blocks(interleaver(extrinsic)))
-            own = tf.gather(no, frames) if no.shape.rank else no
-            found = self._detect(
-                tf.gather(y, frames), own, tf.gather(indices, frames), prior_llr=prior, llr=True
-            )
-            return for_decoder(found.llr - prior)
-
-        return decode_in_passes(code, for_decoder(llr), detect_again, self.num_passes)
-
-    def _as_blocks(self, packets: tf.Tensor) -> tf.Tensor:
-        """``[F, K, blocks B]`` to ``[F, blocks, K, B]``."""
-        shape = [-1, packets.shape[1], self.framing.num_blocks, self.mapper.constellation.num_bits]
-        return tf.transpose(tf.reshape(packets, shape), [0, 2, 1, 3])
-
-    def _as_packets(self, blocks: tf.Tensor) -> tf.Tensor:
-        """``[F, blocks, K, B]`` to ``[F, K, blocks B]``."""
-        num_users, num_bits = self.mapper.constellation.bit_mask.shape
-        return tf.reshape(
-            tf.transpose(blocks, [0, 2, 1, 3]), [-1, num_users, self.framing.num_blocks * num_bits]
-        )
-
     def _without_padding(self, packets: tf.Tensor) -> tf.Tensor:
         """``[F, K, k]`` to ``[F, 1, sum of k]``: ``sim_ber`` would count padding as bits."""
         real = np.flatnonzero(np.tile(self.mapper.constellation.bit_mask, self.framing.num_blocks))
         return tf.gather(tf.reshape(packets, [tf.shape(packets)[0], 1, -1]), real, axis=2)
+
+
+def _by_user(blocks: tf.Tensor | None) -> tf.Tensor | None:
+    return None if blocks is None else tf.experimental.numpy.swapaxes(blocks, 1, 2)
