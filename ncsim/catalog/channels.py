@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
 from ncsim.fading import ofdm
 from ncsim.support import InputError, checks
+
+if TYPE_CHECKING:
+    from ncsim.channels.base import Channel
 
 DEFAULT_CHANNEL = "rayleigh"
 PROFILES = "ABCDE"
@@ -149,7 +152,7 @@ class ChannelSpec(Spec[ChannelEntry]):
             )
         return replace(self, independent_blocks=bool(channel.independent_blocks))
 
-    def build(self, correlation: np.ndarray, precision: str) -> Any:
+    def build(self, correlation: np.ndarray, precision: str) -> "Channel":
         """Return the ``Channel``."""
         cls = self._load()
         with default_precision(precision):

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from ncsim.catalog.entry import Entry, Option, Options, iterations
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
 from ncsim.support import InputError, checks
+
+if TYPE_CHECKING:
+    from ncsim.codes.base import Code
 
 DEFAULT_INFO_BITS = 1008
 DECODERS = ("sionna", "compiled")
@@ -188,7 +191,7 @@ class CodeSpec(Spec[CodeEntry]):
             key: defaults[key] for key in defaults if key in own and own[key].default is own[key].empty
         } | options
         spec = replace(self, options=options)
-        code = spec.build(precision)
+        code = cast("Code", spec.build(precision))
         for length in ("k", "n"):
             if self.options.get(length, getattr(code, length)) != getattr(code, length):
                 raise InputError(
@@ -204,7 +207,7 @@ class CodeSpec(Spec[CodeEntry]):
         flags = {flag: self.options.get(option) for flag, option in FLAGS.items()}
         return {"code": str(replace(self, options=rest))} | flags | own
 
-    def build(self, precision: str) -> Any:
+    def build(self, precision: str) -> "Code | None":
         """Return the code, or ``None``."""
         if self.name == "none":
             return None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,9 @@ from ncsim.constellations.pilots import pilot_qam_orders
 from ncsim.constellations.subspaces import signal_spaces
 from ncsim.fading.correlation import as_correlation, is_uncorrelated
 from ncsim.support import InputError, checks
+
+if TYPE_CHECKING:
+    from ncsim.demappers.base import Demapper
 
 MAX_EXACT_HYPOTHESES = 2**24
 MAX_BLOCK_SIZE = 512
@@ -207,7 +210,7 @@ class DemapperSpec(Spec[DemapperEntry]):
             return self
         return self.with_options(check_demapper(self.name, constellation, correlation, self.options, backend))
 
-    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: object) -> Any:
+    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: object) -> "Demapper":
         """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
         return self._construct(constellation, correlation, **arguments)
 

@@ -1,4 +1,4 @@
-"""What reusing detected blocks needs, and how far it pays. Loads no TensorFlow; ``reuse`` does the work."""
+"""What reusing detected blocks needs, and how far it pays. Loads no TensorFlow; ``link.reuse`` does the work."""
 
 import math
 from typing import Any

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import ncsim
 from ncsim.catalog import importing
@@ -29,7 +29,7 @@ class Spec(Generic[E]):
     """
 
     kind: ClassVar[str]
-    entries: ClassVar[Mapping[str, Any]]
+    entries: ClassVar[Mapping[str, Entry]]
     #: Arguments that the link gives, and that are therefore no options.
     supplied: ClassVar[Collection[str]] = ()
 
@@ -71,7 +71,7 @@ class Spec(Generic[E]):
     @property
     def entry(self) -> E:
         """The entry of a built-in part."""
-        return self.entries[self.name]
+        return cast(E, self.entries[self.name])
 
     @property
     def label(self) -> str:

@@ -5,7 +5,6 @@ import random
 import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -93,7 +92,7 @@ class Paths:
             raise InputError(f"the model gives user {powers.argmin()} no power")
         return np.asarray(spatial), ofdm.Scattering(np.hstack(delays), joined / powers[:, None, None])
 
-    def _seeded(self, state: Any, seed: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
+    def _seeded(self, state: tf.Tensor | np.ndarray, seed: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
         self._generator.state.assign(state)
         with _in_place_of_sionnas(
             _tf_rng=self._generator, _np_rng=np.random.default_rng(seed), _py_rng=random.Random(seed)

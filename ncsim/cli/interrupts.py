@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 #: The exit status after a stop.
 INTERRUPTED = 130
@@ -21,7 +20,7 @@ def stop_on_interrupt() -> Iterator[threading.Event]:
         for number, handler in usual.items():
             signal.signal(number, handler)
 
-    def request_stop(*args: Any) -> None:
+    def request_stop(*args: object) -> None:
         stop.set()
         restore()
         with contextlib.suppress(RuntimeError):  # The signal may have come in the middle of another write.

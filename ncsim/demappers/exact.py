@@ -63,7 +63,7 @@ class ExactDemapper(BuiltinDemapper):
         combine = tf.reduce_max if self.joint else tf.reduce_logsumexp
         y, no, priors = (tf.repeat(part, width, axis=0) for part in (y, no, log_prior))
 
-        def weigh(step: tf.Tensor, totals: tf.TensorArray, marginal: tf.Tensor) -> tuple[Any, ...]:
+        def weigh(step: tf.Tensor, totals: tf.TensorArray, marginal: tf.Tensor) -> tuple[object, ...]:
             branch = tf.tile(step * width + tf.range(width), tf.shape(log_prior)[:1])
             covariance = gaussian.noise_covariance(no, y.shape[1])
             score = tf.where(branch < count, tf.zeros_like(no), LOG_ZERO)

@@ -3,7 +3,8 @@
 Tensors are complex128, with one leading axis of blocks.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -154,7 +155,7 @@ def finite_or(fallback: TensorLike, matrices: tf.Tensor) -> tf.Tensor:
 
 
 @tf.custom_gradient
-def absolute(matrices: tf.Tensor) -> tuple[tf.Tensor, Any]:
+def absolute(matrices: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
     """Return |C|, the Hermitian matrix with the absolute eigenvalues of C."""
     values, vectors = tf.linalg.eigh(finite_or(0.0, matrices))
     values = tf.math.real(values)

@@ -108,8 +108,8 @@ class BitGMI(Objective):
             for first in range(0, frames, _FRAMES_AT_ONCE):
                 sent, own = (part[first : first + _FRAMES_AT_ONCE] for part in (indices, seeds))
                 y = channel(constellation.points[users, sent], self._no, seeds=own)
-                llr = demapper.detect(y, told, indices=sent if demapper.needs_indices else None, llr=True).llr
-                bits = constellation.labels[users, sent]
+                found = demapper.detect(y, told, indices=sent if demapper.needs_indices else None, llr=True)
+                llr, bits = np.asarray(found.llr), constellation.labels[users, sent]
                 rates.append([metrics.bit_gmi_samples(llr, bits, mask).mean(axis=1) for mask in masks])
         by_frame = np.concatenate(rates, axis=1) / self._time  # [K, frames, exponents]
         mean = by_frame.sum(axis=0).mean(axis=0)

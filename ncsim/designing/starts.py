@@ -52,7 +52,9 @@ def by_name(
     }
 
 
-def build(start: str | Constellation, users: int | None, time: int | None, bits: Any) -> Constellation:
+def build(
+    start: str | Constellation, users: int | None, time: int | None, bits: Sequence[int] | None
+) -> Constellation:
     """Return one start. The sizes that are ``None`` come from it, or take their defaults."""
     if isinstance(start, Constellation):
         if users not in (None, start.num_users) or time not in (None, start.coherence_time):

@@ -96,7 +96,7 @@ def _starting_with(model: SignalModel, first: int) -> SignalModel:
     return model._replace(**rolled)
 
 
-def _rows(array: np.ndarray | None, rows: Any) -> np.ndarray | None:
+def _rows(array: np.ndarray | None, rows: np.ndarray | slice) -> np.ndarray | None:
     return None if array is None else array[rows]
 
 

@@ -1,7 +1,5 @@
 """The source of information bits."""
 
-from typing import Any
-
 import tensorflow as tf
 
 from ncsim.layers.base import serializable
@@ -22,7 +20,7 @@ class BinarySource(RandomLayer):
         return tf.cast(uniform_integers(seeds, shape[1:], 2), self.rdtype)
 
 
-def uniform_integers(seeds: tf.Tensor, shape: Any, limit: int) -> tf.Tensor:
+def uniform_integers(seeds: tf.Tensor, shape: tf.Tensor | list[int], limit: int) -> tf.Tensor:
     """Return ``[len(seeds), *shape]`` integers below ``limit``."""
     return draw_each(
         seeds,

@@ -1,7 +1,7 @@
 """The end-to-end link."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -106,7 +106,8 @@ class Link(Assembly):
 
     def with_demapper(self, demapper: Demapper) -> "Link":
         """Return this link with another demapper, starting again from the first frame."""
-        link = Link(**Link.arguments(self) | {"demapper": demapper, "name": None, "trainable": True})
+        changes: dict[str, Any] = {"demapper": demapper, "name": None, "trainable": True}
+        link = Link(**Link.arguments(self) | changes)
         for name, part in self._own_helpers().items():
             setattr(link, name, part)
         return link

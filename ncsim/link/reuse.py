@@ -7,7 +7,7 @@ Each packet made so has the law of a real one on a link with a scrambler.
 
 import threading
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.support import InputError, checks
 
 if TYPE_CHECKING:
+    from ncsim.codes.base import Code
+    from ncsim.layers.interleaver import BitInterleaver
     from ncsim.link.chain import Frames, Link
 
 # The LLRs that are decoded at once, which bounds the memory whatever R is.
@@ -59,10 +61,11 @@ def reuse_blocks(
     return GroupErrors(GROUP_FRAMES * reuse, *np.stack(counts, axis=1))
 
 
-def count_group(link: Any, batches: Sequence["Frames"], reuse: int, group: int, stream: int) -> np.ndarray:
+def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: int, stream: int) -> np.ndarray:
     """Return the packet errors and the bit errors ``[2, K]`` of a group: as it was sent, and in ``reuse - 1`` deals."""
     from ncsim.kernels.simd import parallel  # It loads Numba, which reports and refusals do without.
 
+    code, interleaver = cast("Code", link.code), cast("BitInterleaver", link.interleaver)
     b, b_hat, indices, llr = (
         np.concatenate([getattr(batch, name) for batch in batches])
         for name in ("b", "b_hat", "indices", "llr")
@@ -71,15 +74,15 @@ def count_group(link: Any, batches: Sequence["Frames"], reuse: int, group: int, 
     signs = 2 * link.mapper.constellation.labels[users, indices].astype(llr.dtype) - 1
     turned, bits = np.clip(link.extrinsic_scale * llr, -MAX_LLR, MAX_LLR) * signs, b > 0
     # What the interleaver does is found once: NumPy then does it several times faster.
-    positions = np.abs(link.interleaver.inverse(np.arange(llr[0, 0].size)))
-    codeword_signs = np.asarray(link.interleaver.inverse(signs.reshape(*b.shape[:2], -1)))
-    counts, lock, quick = _errors(b_hat[None] != b), threading.Lock(), link.code.array_decoder
+    positions = np.abs(interleaver.inverse(np.arange(llr[0, 0].size)))
+    codeword_signs = np.asarray(interleaver.inverse(signs.reshape(*b.shape[:2], -1)))
+    counts, lock, quick = _errors(b_hat[None] != b), threading.Lock(), code.array_decoder
 
     def count(numbers: slice) -> None:
         dealt = deal(turned, [link.seed, int(stream) % 2**64, group], numbers)
         packets = dealt.reshape(*dealt.shape[:3], -1).take(positions, axis=-1, mode="clip")
         packets *= codeword_signs
-        decoded = np.asarray((quick or link.code.decode)(packets.reshape(-1, len(positions))))
+        decoded = np.asarray((quick or code.decode)(packets.reshape(-1, len(positions))))
         found = _errors((decoded > 0).reshape(-1, *b.shape) != bits)
         with lock:
             counts[:] += found

@@ -34,7 +34,9 @@ class _AfterKeras(importlib.abc.MetaPathFinder):
     def __init__(self, names: list[str]) -> None:
         self._names, self._searching = names, False
 
-    def find_spec(self, name: str, path: Any, target: Any = None) -> importlib.machinery.ModuleSpec | None:
+    def find_spec(
+        self, name: str, path: object, target: object = None
+    ) -> importlib.machinery.ModuleSpec | None:
         if name != "keras" or self._searching:
             return None
         self._searching = True

@@ -6,7 +6,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -119,7 +119,7 @@ class Simulator:
         size, batches, totals = self._job.batch_size, list[Samples](), [0, 0]
         stream, group, dealt = stream_of(snr_db, self._draw), list["Frames"](), list[np.ndarray]()
 
-        def next_batch(batch_size: Any, ebno_db: Any) -> tuple[Any, Any]:
+        def next_batch(batch_size: int, ebno_db: float) -> tuple[np.ndarray, np.ndarray]:
             done = len(batches) * size
             sent = self._link.simulate(
                 min(size, frames - done),
@@ -143,10 +143,8 @@ class Simulator:
                 group.clear()
             return pair
 
-        def note_totals(
-            iteration: Any, point: Any, ebno_dbs: Any, errors: Any, packets: Any, *sizes: Any
-        ) -> Any:
-            totals[:] = errors, packets
+        def note_totals(iteration: int, point: int, ebno_dbs: np.ndarray, *counts: np.ndarray) -> object:
+            totals[:] = (int(np.sum(errors)) for errors in counts[:2])
             return sim_ber.CALLBACK_CONTINUE
 
         sim_ber(
@@ -160,7 +158,7 @@ class Simulator:
         )
         samples = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
         by_frame = [samples.get("bit_errors", samples["symbol_errors"]).sum(), samples["packet_errors"].sum()]
-        if by_frame != [np.sum(total) for total in totals]:
+        if by_frame != totals:
             raise RuntimeError(f"the frames hold {by_frame} errors, but sim_ber counted {totals}")
         return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
 

@@ -105,7 +105,7 @@ def _typed(result: str, body: Callable[..., Parts], arguments: tuple[Any, ...]) 
     (bits,) = widths
     kind = result if result != "widest" else "complex" if any(map(_is_complex, arguments)) else "real"
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         emit = Emitter(context, builder, bits)
         return emit.join(body(emit, *map(emit.parts, signature.args, values)))
 
@@ -115,7 +115,7 @@ def _typed(result: str, body: Callable[..., Parts], arguments: tuple[Any, ...]) 
 def _define_operator(
     symbols: tuple[Any, ...], result: str, body: Callable[..., Parts], unary: bool = False
 ) -> None:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         return _typed(result, body, signature.args)[1](context, builder, signature, values)
 
     class Template(AbstractTemplate):
@@ -184,7 +184,7 @@ class _Attributes(AttributeTemplate):
 
 
 @lower_getattr_generic(LanesType)
-def _part(context: Any, builder: Any, lanes: LanesType, value: Any, name: str) -> Any:
+def _part(context: Any, builder: ir.IRBuilder, lanes: LanesType, value: Any, name: str) -> Any:
     return builder.extract_value(value, ("real", "imag").index(name))
 
 
@@ -243,7 +243,7 @@ def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
 def any_lane(_: Any, mask: Any) -> Any:
     """Whether the mask holds in at least one lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         bits = ir.IntType(mask.width)
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
@@ -320,7 +320,7 @@ def log(_: Any, a: Any) -> Any:
 def splat(_: Any, like: Any, value: Any) -> Any:
     """A plain number in every lane, in the precision of ``like``: lanes or a tile."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         emit = Emitter(context, builder, like.bits)
         return emit.join(emit.parts(signature.args[1], values[1]))
 
@@ -339,7 +339,7 @@ def epsilon(_: Any, like: Any) -> Any:
 def gather(_: Any, column: Any, index: Any) -> Any:
     """``column[index]`` in each lane, for a complex NumPy vector and real lanes that hold valid indices."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         emit = Emitter(context, builder, index.bits)
         array = context.make_array(column)(context, builder, values[0])
         parts = [emit.vector(None), emit.vector(None)]

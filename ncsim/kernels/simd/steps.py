@@ -40,7 +40,7 @@ def unrolled(function: Callable[..., Any]) -> Any:
 def fixed_size(_: Any) -> Any:
     """The ``size`` that the kernel was called with. A step that reads it is compiled for each size."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         size = builder.module.globals.get(SIZE) or ir.GlobalVariable(builder.module, cgutils.intp_t, SIZE)
         return builder.load(size)
 
@@ -55,7 +55,7 @@ def _register(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
             return translated(function, tuple(map(types.unliteral, arguments)), kind).signature
 
     @lower_builtin(function, types.VarArg(types.Any))
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         callee = translated(function, signature.args, kind)
         context.active_code_library.callees[callee] = None
         return callee.call(builder, values)

@@ -38,13 +38,13 @@ class _TileModel(models.StructModel):
         super().__init__(manager, tile, members)
 
 
-def _make(builder: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
+def _make(builder: ir.IRBuilder, data: Any, shape: list[Any], strides: list[Any]) -> Any:
     return cgutils.make_anonymous_struct(
         builder, [data, cgutils.pack_array(builder, shape), cgutils.pack_array(builder, strides)]
     )
 
 
-def _fields(builder: Any, tile: Any) -> tuple[Any, list[Any], list[Any]]:
+def _fields(builder: ir.IRBuilder, tile: Any) -> tuple[Any, list[Any], list[Any]]:
     data, shape, strides = (builder.extract_value(tile, index) for index in range(3))
     return data, cgutils.unpack_tuple(builder, shape), cgutils.unpack_tuple(builder, strides)
 
@@ -110,7 +110,7 @@ class _Attributes(AttributeTemplate):
 
 
 @lower_builtin(operator.getitem, TileType, types.Any)
-def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _get_item(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
     tile = signature.args[0]
     data, shape, strides = _indexed(context, builder, signature, values)
     if shape:
@@ -123,7 +123,7 @@ def _get_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @lower_builtin(operator.setitem, TileType, types.Any, types.Any)
-def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _set_item(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
     tile = signature.args[0]
     emit = Emitter(context, builder, tile.bits)
     data = _indexed(context, builder, signature, values)[0]
@@ -140,12 +140,12 @@ def _set_item(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @lower_builtin(len, TileType)
-def _length(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _length(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
     return builder.extract_value(values[0], [1, 0])
 
 
 @lower_getattr_generic(TileType)
-def _attribute(context: Any, builder: Any, tile: TileType, value: Any, name: str) -> Any:
+def _attribute(context: Any, builder: ir.IRBuilder, tile: TileType, value: Any, name: str) -> Any:
     data, shape, strides = _fields(builder, value)
     return (
         builder.extract_value(value, 1)
@@ -154,7 +154,7 @@ def _attribute(context: Any, builder: Any, tile: TileType, value: Any, name: str
     )
 
 
-def _dense(builder: Any, shape: list[Any], item: LanesType, pad: bool) -> tuple[list[Any], Any]:
+def _dense(builder: ir.IRBuilder, shape: list[Any], item: LanesType, pad: bool) -> tuple[list[Any], Any]:
     """Return row-major strides and the total size. Odd strides spread a column over all cache sets."""
     strides: list[Any] = []
     size = cgutils.intp_t(2 if item.kind == "complex" else 1)
@@ -168,7 +168,7 @@ def _dense(builder: Any, shape: list[Any], item: LanesType, pad: bool) -> tuple[
 def _new_tile(like: Any, shape: Any, kind: str) -> Any:
     item, sizes = LanesType(like.bits, kind), _keys(shape)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         lengths = (
             cgutils.unpack_tuple(builder, values[1]) if isinstance(shape, types.BaseTuple) else [values[1]]
         )
@@ -184,7 +184,7 @@ def _view(array: Any, kind: str) -> Any:
     item = LanesType(array.dtype.bitwidth, kind)
     ndim = array.ndim - (2 if kind == "complex" else 1)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         fields = context.make_array(array)(context, builder, values[0])
         shape = cgutils.unpack_tuple(builder, fields.shape)[:ndim]
         data = builder.bitcast(fields.data, ir.PointerType(LanesType(item.bits, "real").llvm))
@@ -224,7 +224,7 @@ def adjacent(_: Any, tile: Any) -> Any:
     LLVM can then tell its entries apart, and keep them in registers.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         data, shape, strides = _fields(builder, values[0])
         return _make(builder, data, shape, [*strides[:-1], cgutils.intp_t(1)])
 
