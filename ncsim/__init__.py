@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import Any
 
+from ncsim.support.forks import watch_for_forks
 from ncsim.support.keras_registry import register_with_keras
 from ncsim.support.old_paths import MovedModules
 
@@ -67,7 +68,11 @@ _SUBMODULES = ("campaign", "metrics")
 __all__ = sorted(_HOME)
 
 sys.meta_path.append(MovedModules())
-register_with_keras(name for names in _KERAS_MODULES.values() for name in names)
+register_with_keras(
+    {name: module for module, names in _KERAS_MODULES.items() for name in names}
+    | {"Method": "layers.symbolic"}
+)
+watch_for_forks()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,7 @@ MAX_PASSES = 20
 MIN_EXTRINSIC_SCALE, MAX_EXTRINSIC_SCALE = 0.01, 4.0
 # The limit on a decoder's input. Sionna's turbo decoder fails silently (BER 0.5) on LLRs near 100.
 MAX_LLR = 20.0
+MAX_NOISE_ERROR_DB = 60.0
 MIN_SNR_DB = -100.0
 MAX_SNR_DB = 200.0
 

@@ -10,6 +10,7 @@ from ncsim.support import InputError, checks
 GROUP_FRAMES = 32
 MAX_REUSE = 100_000
 MAX_AUTO_REUSE = 4096
+OWN_RECEIVE = "reuse decodes with the code alone, and would skip the link's own receive: leave reuse out"
 
 
 def factor(name: str, value: Any) -> int:

@@ -71,8 +71,7 @@ class Channel(RandomLayer):
             raise InputError(f"x must have shape [..., K={num_users}, T], got {x.shape}")
         no = noise_variances(no, x, self.rdtype)
         symbols = tf.reshape(tf.cast(x, self.cdtype), [-1, *x.shape[-2:]])
-        seeds = self.next_seeds(self._num_frames(x)) if seeds is None else tf.cast(seeds, tf.int64)
-        return unflatten(self._receive(symbols, no, seeds), x)
+        return unflatten(self._receive(symbols, no, self._seeds(seeds, self._num_frames(x))), x)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"correlation": self.correlation}

@@ -16,9 +16,9 @@ class RayleighBlockFading(Channel):
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        # New coefficients, also from a mixin, run in place of the draws here, and promise less.
+        # New draws, also from a mixin, run in place of those here, and promise less.
         parent = next(base for base in cls.__mro__[1:] if issubclass(base, RayleighBlockFading))
-        if cls.coefficients is not parent.coefficients:
+        if cls.coefficients is not parent.coefficients or cls.rayleigh is not parent.rayleigh:
             cls._fade, cls._num_frames = Channel._fade, Channel._num_frames  # type: ignore[method-assign]
             cls.independent_blocks = vars(cls).get("independent_blocks", False)
 

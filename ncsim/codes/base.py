@@ -12,6 +12,7 @@ from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.graphs import in_xla, require, require_values
 from ncsim.layers.mapper import require_bits
 from ncsim.layers.shapes import require_shape, unflatten
+from ncsim.layers.symbolic import symbolic
 from ncsim.layers.weights import held
 from ncsim.support import InputError, checks
 
@@ -25,7 +26,8 @@ class Code(Layer):
 
     Callers may give those any leading axes. The subclass's methods get one axis of packets, bits that are 0 or 1,
     and LLRs ``log p(1)/p(0)`` clipped to ±20, and may return tensors or NumPy arrays. Calling a code encodes.
-    A code that decodes wrongly without noise is refused as it is built, unless it has weights to train.
+    A code that decodes wrongly without noise is refused as it is built, unless it has weights to train. In a
+    functional model, all three methods take Keras's symbolic tensors.
 
     Args:
         k: the packet length.
@@ -43,14 +45,16 @@ class Code(Layer):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name, guarded in (("encode", _encoding), ("decode", _decoding), ("decode_soft", _soft_decoding)):
+        for name, guarded, *lengths in _METHODS:
+            method = getattr(cls, name)
             # A method that overrides a guarded one sees its caller's arguments as they are.
-            if getattr(cls, name) is not getattr(Code, name) and not any(
+            if method is not getattr(Code, name) and not any(
                 hasattr(vars(base).get(name), "stands_for") for base in cls.__mro__
             ):
-                method = functools.wraps(getattr(cls, name))(guarded(getattr(cls, name)))
-                method.stands_for = getattr(cls, name)  # type: ignore[attr-defined]
-                setattr(cls, name, method)
+                setattr(cls, name, symbolic(functools.wraps(method)(guarded(method)), name, *lengths))
+                getattr(cls, name).stands_for = method
+            elif name in vars(cls):
+                setattr(cls, name, symbolic(method, name, *lengths))
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
         """Return the codewords ``[..., n]`` of ``bits [..., k]``."""
@@ -81,6 +85,9 @@ class Code(Layer):
 
     def call(self, bits: tf.Tensor) -> tf.Tensor:
         return self.encode(bits)
+
+    def compute_output_shape(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
+        return (*shape[:-1], self.n)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"k": self.k, "n": self.n}
@@ -145,6 +152,13 @@ def _soft_decoding(decode_soft: Callable[..., Any]) -> Callable[..., tuple[tf.Te
         return decoded, tf.clip_by_value(extrinsic, -MAX_LLR, MAX_LLR)
 
     return guarded
+
+
+_METHODS: tuple[tuple[Any, ...], ...] = (
+    ("encode", _encoding, "n"),
+    ("decode", _decoding, "k"),
+    ("decode_soft", _soft_decoding, "k", "n"),
+)
 
 
 def _given(code: Code, name: str, value: TensorLike, **length: int) -> tf.Tensor:

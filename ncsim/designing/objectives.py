@@ -98,6 +98,8 @@ class BitGMI(Objective):
         ]
 
     def score(self, constellation: Constellation) -> Score:
+        from ncsim.demappers.calling import detect  # It loads TensorFlow, which refusals do without.
+
         rng, users, rates = self.held_out_draws(), np.arange(constellation.num_users), []
         frames = math.ceil(_HELD_OUT_FRAMES / len(self._channels))
         masks = constellation.bit_mask & (users[:, None, None] == users[:, None])
@@ -108,7 +110,7 @@ class BitGMI(Objective):
             for first in range(0, frames, _FRAMES_AT_ONCE):
                 sent, own = (part[first : first + _FRAMES_AT_ONCE] for part in (indices, seeds))
                 y = channel(constellation.points[users, sent], self._no, seeds=own)
-                found = demapper.detect(y, told, indices=sent if demapper.needs_indices else None, llr=True)
+                found = detect(demapper, y, told, sent)
                 llr, bits = np.asarray(found.llr), constellation.labels[users, sent]
                 rates.append([metrics.bit_gmi_samples(llr, bits, mask).mean(axis=1) for mask in masks])
         by_frame = np.concatenate(rates, axis=1) / self._time  # [K, frames, exponents]

@@ -12,6 +12,7 @@ from ncsim.layers.configs import Configured
 from ncsim.layers.settings import is_ours
 from ncsim.layers.weights import KeepsWeights
 from ncsim.support import InputError, checks
+from ncsim.support.forks import refuse_forked
 
 #: A tensor, or anything that ``Layer.convert`` turns into one.
 TensorLike: TypeAlias = tf.types.experimental.TensorLike
@@ -29,6 +30,7 @@ class Layer(Configured, KeepsWeights):
     """
 
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
+        refuse_forked()
         precision = checks.choice(
             "precision", sionna_config.precision if precision is None else precision, ("single", "double")
         )
@@ -77,6 +79,7 @@ class Layer(Configured, KeepsWeights):
 
 def as_tensor(value: TensorLike) -> tf.Tensor:
     """Return ``value`` as a tensor, without rounding it, or refuse what is no array of numbers."""
+    refuse_forked()
     try:
         return _as_tensor(value)
     except (TypeError, ValueError, tf.errors.InvalidArgumentError):

@@ -10,6 +10,7 @@ from sionna.phy.fec.interleaving import RandomInterleaver
 from ncsim.layers.base import Layer, serializable
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import require_shape
+from ncsim.layers.symbolic import symbolic
 from ncsim.support import checks
 
 
@@ -37,6 +38,10 @@ class BitInterleaver(Layer):
         self.seed = seed
         self.num_padding = -self.n % self.num_bits
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.inverse = symbolic(cls.inverse, "inverse", "n")  # type: ignore[method-assign]
+
     @cached_property
     def _order(self) -> np.ndarray:
         with tf.init_scope():
@@ -59,6 +64,8 @@ class BitInterleaver(Layer):
         llr = self.convert(llr)
         require_shape("llr", llr, padded_length=len(self._order))
         return tf.gather(llr, self._positions, axis=-1)
+
+    inverse = symbolic(inverse, "inverse", "n")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"n": self.n, "num_bits": self.num_bits, "seed": self.seed}

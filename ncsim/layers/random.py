@@ -1,6 +1,8 @@
 """Random numbers that depend on a frame's number alone, and on no global state."""
 
+import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,8 @@ from ncsim.support import checks
 
 # Under a distribution strategy, each replica numbers its frames in a range of its own.
 _FRAMES_A_REPLICA = 2**48
+# By layer, the seeds that wait for the base's call while a subclass's own, which does not take them, runs.
+_passed_by: ContextVar[dict[int, tf.Tensor]] = ContextVar("seeds")
 
 
 def frame_seeds(
@@ -47,6 +51,16 @@ class RandomLayer(Layer):
             shape=(), dtype="int64", initializer="zeros", trainable=False, name="drawn"
         )
 
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if "seeds" not in kwargs or {"seeds", "kwargs"} & inspect.signature(self.call).parameters.keys():
+            return super().__call__(*args, **kwargs)
+        token = _passed_by.set({id(self): self.convert(kwargs.pop("seeds"))})
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            _passed_by.reset(token)
+
     def advance(self, count: TensorLike) -> tf.Tensor:
         """Reserve the next ``count`` frame numbers and return the first."""
         count = tf.cast(count, tf.int64)
@@ -64,6 +78,11 @@ class RandomLayer(Layer):
         # The stream sets apart the layers of different kinds that were given one seed.
         stream = -sum(type(self).__name__.encode())
         return frame_seeds(self.seed, stream, self.advance(count), count, 1)[0]
+
+    def _seeds(self, given: tf.Tensor | None, count: TensorLike) -> tf.Tensor:
+        """Return the seeds that the caller gave, or else ``count`` new ones."""
+        given = _passed_by.get({}).pop(id(self), None) if given is None else given
+        return self.next_seeds(count) if given is None else tf.cast(given, tf.int64)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"seed": self.seed}

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 def is_ours(definition: object) -> bool:
     """Return whether ncsim defines this very class or function."""
-    return definition.__module__.startswith("ncsim.")
+    return (definition.__module__ or "").startswith("ncsim.")
 
 
 class Setting(Generic[T]):

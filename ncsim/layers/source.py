@@ -16,8 +16,7 @@ class BinarySource(RandomLayer):
 
     def call(self, shape: tf.Tensor, seeds: tf.Tensor | None = None) -> tf.Tensor:
         shape = tf.cast(shape, tf.int32)
-        seeds = self.next_seeds(shape[0]) if seeds is None else seeds
-        return tf.cast(uniform_integers(seeds, shape[1:], 2), self.rdtype)
+        return tf.cast(uniform_integers(self._seeds(seeds, shape[0]), shape[1:], 2), self.rdtype)
 
 
 def uniform_integers(seeds: tf.Tensor, shape: tf.Tensor | list[int], limit: int) -> tf.Tensor:

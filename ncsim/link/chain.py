@@ -1,7 +1,7 @@
 """The end-to-end link."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
@@ -10,6 +10,8 @@ from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB
 from ncsim.demappers.base import Demapper
 from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import require
+from ncsim.layers.settings import is_ours
+from ncsim.layers.shapes import broadcast_blocks, require_shape, unflatten
 from ncsim.link import receiving
 from ncsim.link.parts import Assembly
 from ncsim.link.sending import Sender
@@ -58,6 +60,8 @@ class Link(Assembly):
         num_passes: the most rounds of detection and decoding. From the second on, the decoder's extrinsic
             LLRs are the demapper's priors.
         extrinsic_scale: multiplies the demapper's extrinsic LLRs on their way to the decoder, in every pass.
+        noise_error_db: by how much the noise variance that the demapper gets is too high.
+        extra_noise: what is added to that variance, in place of the channel's own ``extra_noise``.
         precision: that of the returned bits; the mapper's by default.
     """
 
@@ -99,16 +103,49 @@ class Link(Assembly):
 
         b, indices, x, seeds = sender.send(batch_size, first_frame, stream)
         y = sender.fade(x, no, seeds)
-        no += self._extra_noise()
+        no = self._told_noise(no)
         detected, b_hat = receiving.receive(self, y, no, indices, posteriors)
+        if not is_ours(self.receive):
+            b_hat = self.receive(y, no, *[_by_user(indices)] * self.demapper.needs_indices)
 
         return Frames(b, b_hat, *map(_by_user, (indices, *detected)), y, no)  # type: ignore[call-arg]
 
-    def with_demapper(self, demapper: Demapper) -> "Link":
+    def receive(self, y: TensorLike, no: TensorLike, indices: TensorLike | None = None) -> tf.Tensor:
+        """Detect and decode frames that were recorded or faded elsewhere, and return ``b_hat [F, K, k]``.
+
+        Args:
+            y: ``[F, blocks, T, N]``.
+            no: the noise variance that the demapper gets: one number, or ``[F]``, or ``[F, blocks]``. The link adds
+                nothing to it, so ``link.receive(frames.y, frames.no)`` is ``frames.b_hat``.
+            indices: ``[F, K, blocks]``, the points that were sent, for a demapper that ``needs_indices``.
+        """
+        self._sender()  # Checks parts that have changed.
+        y, no, points = as_tensor(y), as_tensor(no), self.mapper.constellation
+        if not points.has_labels:
+            raise InputError(f"sizes {points.sizes} carry no bits: call the demapper for the symbols")
+        blocks, antennas = self.framing.num_blocks, self.demapper.correlation.shape[1]
+        if not y.shape.is_compatible_with([None, blocks, points.coherence_time, antennas]):
+            raise InputError(
+                f"y must have shape [F, blocks={blocks}, T={points.coherence_time}, N={antennas}], got {y.shape}"
+            )
+        if no.shape.rank:
+            no = no[:, None] if no.shape.rank == 1 else no
+            no = unflatten(broadcast_blocks("no", no, y, []), y)
+        if indices is not None:
+            require_shape("indices", indices := as_tensor(indices), K=points.num_users, blocks=blocks)
+        return receiving.receive(self, y, no, _by_user(indices))[1]
+
+    def with_demapper(self, demapper: Demapper) -> Self:
         """Return this link with another demapper, starting again from the first frame."""
         changes: dict[str, Any] = {"demapper": demapper, "name": None, "trainable": True}
-        link = Link(**Link.arguments(self) | changes)
-        for name, part in self._own_helpers().items():
+        arguments = Link.arguments(self) | changes
+        if self._construction is None or is_ours(type(self).__init__):
+            link = type(self)(**arguments)
+        else:  # A subclass's own constructor is called as it was, and the link then gets this one's parts.
+            link = type(self)(*self._construction.args, **self._construction.kwargs)
+            for name in ("mapper", "channel", "demapper", "code", "seed"):
+                setattr(link, name, arguments[name])
+        for name, part in self._assigned_attributes().items():
             setattr(link, name, part)
         return link
 

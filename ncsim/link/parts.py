@@ -7,11 +7,17 @@ from typing import Any
 import keras
 from sionna.phy import Block
 
-from ncsim.catalog.framing import MAX_EXTRINSIC_SCALE, MAX_PASSES, MIN_EXTRINSIC_SCALE, Framing
+from ncsim.catalog.framing import (
+    MAX_EXTRINSIC_SCALE,
+    MAX_NOISE_ERROR_DB,
+    MAX_PASSES,
+    MIN_EXTRINSIC_SCALE,
+    Framing,
+)
 from ncsim.channels.base import Channel
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper
-from ncsim.layers.base import Layer
+from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
 from ncsim.layers.mapper import Mapper
@@ -22,6 +28,8 @@ from ncsim.link.summary import chain_table
 from ncsim.support import InputError, checks
 
 _PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
+# A config holds these only where they differ from their defaults.
+_LATER = {"extrinsic_scale": 1, "noise_error_db": 0, "extra_noise": None}
 
 
 class Assembly(RandomLayer, keras.Model):
@@ -35,6 +43,8 @@ class Assembly(RandomLayer, keras.Model):
     demapper: Setting[Demapper] = Setting()
     num_passes = Setting(partial(checks.integer, high=MAX_PASSES))
     extrinsic_scale = Setting(partial(checks.number, low=MIN_EXTRINSIC_SCALE, high=MAX_EXTRINSIC_SCALE))
+    noise_error_db = Setting(partial(checks.number, low=-MAX_NOISE_ERROR_DB, high=MAX_NOISE_ERROR_DB))
+    extra_noise = Setting(lambda name, value: None if value is None else checks.number(name, value, 0))
 
     def __init__(
         self,
@@ -46,12 +56,15 @@ class Assembly(RandomLayer, keras.Model):
         *,
         num_passes: int = 1,
         extrinsic_scale: float = 1.0,
+        noise_error_db: float = 0.0,
+        extra_noise: float | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         _check_kinds(mapper, channel, demapper, code)
         super().__init__(seed, precision or mapper.precision, **kwargs)
         self.num_passes, self.extrinsic_scale = num_passes, extrinsic_scale
+        self.noise_error_db, self.extra_noise = noise_error_db, extra_noise
         self.source, self.code = BinarySource(self.seed, self.precision), code
         self.interleaver = code and BitInterleaver(
             code.n, mapper.constellation.num_bits, precision=self.precision
@@ -83,8 +96,8 @@ class Assembly(RandomLayer, keras.Model):
 
     def arguments(self) -> dict[str, Any]:
         parts = {"mapper": self.mapper, "channel": self.channel, "demapper": self.demapper, "code": self.code}
-        scale = {} if self.extrinsic_scale == 1 else {"extrinsic_scale": self.extrinsic_scale}
-        return super().arguments() | parts | {"num_passes": self.num_passes} | scale
+        later = {name: getattr(self, name) for name, usual in _LATER.items() if getattr(self, name) != usual}
+        return super().arguments() | parts | {"num_passes": self.num_passes} | later
 
     def save(self, filepath: Any, *args: Any, **kwargs: Any) -> None:
         """Save the link, its weights and the number of its next frame to a ``.keras`` file."""
@@ -117,14 +130,18 @@ class Assembly(RandomLayer, keras.Model):
         if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
             self.channel.try_frame(blocks, time)
         self._extra_noise()
-        # The link calls the methods of these two, so Keras would not build them.
+        # The link may call other methods of these two than call, and Keras would then not build them.
         for part in (self.mapper, self.demapper):
             if not part.built and not is_ours(type(part).build):
                 part._create_weights()
 
+    def _told_noise(self, no: TensorLike) -> TensorLike:
+        """Return the variance that the demapper gets, where the true one is ``no``."""
+        return no * 10 ** (self.noise_error_db / 10) + self._extra_noise()
+
     def _extra_noise(self) -> float:
-        if not isinstance(self.channel, Channel):
-            return 0.0
+        if self.extra_noise is not None or not isinstance(self.channel, Channel):
+            return self.extra_noise or 0.0
         extra = self.channel.extra_noise(self.framing.num_blocks, self.mapper.constellation.coherence_time)
         return checks.number(f"the result of {type(self.channel).__name__}.extra_noise", extra, 0)
 
@@ -168,6 +185,11 @@ def _check_together(
     if (sent.sizes, sent.coherence_time) != (assumed.sizes, assumed.coherence_time):
         raise InputError(
             f"the mapper has {sent}, but the demapper has {assumed}: build a new Link to change both"
+        )
+    if not sent.has_labels and not is_ours(mapper.call):
+        raise InputError(
+            f"{type(mapper).__name__}.call maps bits, and sizes {sent.sizes} carry none: override "
+            "map_indices in its place"
         )
     if isinstance(channel, Channel) and channel.correlation.shape != demapper.correlation.shape:
         raise InputError(

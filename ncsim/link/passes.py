@@ -19,13 +19,24 @@ def decode_in_passes(
     """
     if num_passes == 1:
         return code.decode(llr)
-    decoded, extrinsic = code.decode_soft(llr)
-    latest, active = decoded, tf.range(tf.shape(llr)[0])
+
+    def decode(llr: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        posteriors, extrinsic = code.decode_soft(llr)
+        return code.decode(llr) if decides_apart(code) else posteriors, posteriors, extrinsic
+
+    decoded, latest, extrinsic = decode(llr)
+    active = tf.range(tf.shape(llr)[0])
     for _ in range(1, num_passes):
         doubtful = tf.reduce_sum(tf.sigmoid(-tf.abs(latest)), [1, 2]) > _CONVERGED_ERRORS
         active = tf.boolean_mask(active, doubtful)
         if tf.executing_eagerly() and not len(active):
             break
-        latest, extrinsic = code.decode_soft(detect_again(active, tf.boolean_mask(extrinsic, doubtful)))
-        decoded = tf.tensor_scatter_nd_update(decoded, active[:, None], latest)
+        decided, latest, extrinsic = decode(detect_again(active, tf.boolean_mask(extrinsic, doubtful)))
+        decoded = tf.tensor_scatter_nd_update(decoded, active[:, None], decided)
     return decoded
+
+
+def decides_apart(code: Code) -> bool:
+    """Return whether a subclass has overridden ``decode``, and only inherits ``decode_soft``."""
+    last = next(vars(cls) for cls in type(code).__mro__ if {"decode", "decode_soft"} & vars(cls).keys())
+    return "decode_soft" not in last

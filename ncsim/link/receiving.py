@@ -3,21 +3,19 @@
 import tensorflow as tf
 
 from ncsim.demappers.base import Detection
+from ncsim.demappers.calling import detect
 from ncsim.link.parts import Assembly
 from ncsim.link.passes import decode_in_passes
 from ncsim.link.sending import as_blocks
 
 
 def receive(
-    link: Assembly, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor, posteriors: bool
+    link: Assembly, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor | None, posteriors: bool = False
 ) -> tuple[Detection, tf.Tensor]:
     """Return the first pass of detection, and the decided bits ``[F, K, k]``."""
     demapper, code, interleaver = link.demapper, link.code, link.interleaver
-    labelled, told = link.mapper.constellation.has_labels, indices if demapper.needs_indices else None
-    first = demapper.detect(
-        y, no, indices=told, llr=labelled and demapper.soft_output, log_posterior=posteriors
-    )
-    if not labelled:
+    first = detect(demapper, y, no, indices, log_posterior=posteriors)
+    if not link.mapper.constellation.has_labels:
         return first, tf.zeros([tf.shape(y)[0], link.mapper.constellation.num_users, 0], link.rdtype)
     if code is None or interleaver is None:
         return first, tf.cast(_as_packets(link, demapper.bit_decisions(first)), link.rdtype)
@@ -28,8 +26,8 @@ def receive(
     def detect_again(frames: tf.Tensor, extrinsic: tf.Tensor) -> tf.Tensor:
         prior = demapper.convert(as_blocks(link, interleaver(extrinsic)))
         own_no = tf.gather(no, frames) if no.shape.rank else no
-        own = None if told is None else tf.gather(told, frames)
-        found = demapper.detect(tf.gather(y, frames), own_no, indices=own, prior_llr=prior, llr=True)
+        own = None if indices is None else tf.gather(indices, frames)
+        found = detect(demapper, tf.gather(y, frames), own_no, own, prior_llr=prior)
         return for_decoder(found.llr - prior)
 
     decoded = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+import ncsim
 from ncsim.catalog import reuse_rules
 from ncsim.catalog.framing import MAX_LLR
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
@@ -50,6 +51,8 @@ def reuse_blocks(
         raise InputError(f"link must be an ncsim.Link, got {link!r}")
     groups, reuse = checks.integer("groups", groups), reuse_rules.factor("reuse", reuse)
     first_group, snr_db = checks.integer("first_group", first_group, 0), checks.number("snr_db", snr_db)
+    if type(link).receive is not ncsim.Link.receive:
+        raise InputError(reuse_rules.OWN_RECEIVE)
     independent = getattr(link.channel, "independent_blocks", False)
     reuse_rules.check_reusable(
         link.code is not None, link.num_passes, type(link.channel).__name__, independent

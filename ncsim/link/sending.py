@@ -45,14 +45,16 @@ class Sender:
             b, indices = tf.zeros([count, users, 0], link.rdtype), tf.stack(each, -1)
             return b, indices, link.mapper.map_indices(indices), seeds[1]
         drawn = k + (0 if link.interleaver is None else link.interleaver.num_padding)
-        bits = tf.ensure_shape(link.source(tf.stack([count, users, drawn]), seeds[0]), [None, users, drawn])
+        bits = tf.ensure_shape(
+            link.source(tf.stack([count, users, drawn]), seeds=seeds[0]), [None, users, drawn]
+        )
         if link.code is None or link.interleaver is None:
             b = sent = bits * np.tile(points.bit_mask, blocks)
         else:
             b = bits[..., :k]
             sent = link.interleaver(link.code(b), bits[..., k:])
-        indices = link.mapper.indices(as_blocks(link, sent))
-        return b, indices, link.mapper.map_indices(indices), seeds[1]
+        labels = as_blocks(link, sent)
+        return b, link.mapper.indices(labels), link.mapper(labels), seeds[1]
 
     def _fade(self, x: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
         link = self._link

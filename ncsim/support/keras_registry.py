@@ -8,31 +8,33 @@ import importlib.abc
 import importlib.machinery
 import importlib.util
 import sys
-from collections.abc import Iterable
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
 
-def register_with_keras(names: Iterable[str]) -> None:
-    """Register these public classes of ncsim, now or as soon as Keras is imported."""
+def register_with_keras(homes: Mapping[str, str]) -> None:
+    """Register the classes with these names in these modules of ncsim, now or as soon as Keras is imported."""
     if "keras" in sys.modules:
-        _register(sys.modules["keras"], list(names))
+        _register(sys.modules["keras"], homes)
     else:
-        sys.meta_path.insert(0, _AfterKeras(list(names)))
+        sys.meta_path.insert(0, _AfterKeras(homes))
 
 
-def _register(keras: ModuleType, names: list[str]) -> None:
+def _register(keras: ModuleType, homes: Mapping[str, str]) -> None:
     def from_config(cls: type, config: dict[str, Any]) -> Any:
-        return getattr(sys.modules["ncsim"], cls.__name__).from_config(config)
+        return getattr(importlib.import_module(f"ncsim.{homes[cls.__name__]}"), cls.__name__).from_config(
+            config
+        )
 
-    for name in names:
+    for name in homes:
         stand_in = type(name, (), {"from_config": classmethod(from_config)})
         keras.saving.get_custom_objects().setdefault(f"ncsim>{name}", stand_in)
 
 
 class _AfterKeras(importlib.abc.MetaPathFinder):
-    def __init__(self, names: list[str]) -> None:
-        self._names, self._searching = names, False
+    def __init__(self, homes: Mapping[str, str]) -> None:
+        self._homes, self._searching = homes, False
 
     def find_spec(
         self, name: str, path: object, target: object = None
@@ -49,7 +51,7 @@ class _AfterKeras(importlib.abc.MetaPathFinder):
 
             def execute_and_register(module: ModuleType) -> None:
                 execute(module)
-                _register(module, self._names)
+                _register(module, self._homes)
 
             spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
         return spec
