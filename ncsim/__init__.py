@@ -10,6 +10,7 @@ from typing import Any
 from ncsim.support.forks import watch_for_forks
 from ncsim.support.keras_registry import register_with_keras
 from ncsim.support.old_paths import MovedModules
+from ncsim.support.versions import clock
 
 __version__ = "0.1.0"
 
@@ -67,7 +68,7 @@ _SUBMODULES = ("campaign", "metrics")
 
 __all__ = sorted(_HOME)
 
-sys.meta_path.append(MovedModules())
+sys.meta_path[:] = [clock, *sys.meta_path, MovedModules()]
 register_with_keras(
     {name: module for module, names in _KERAS_MODULES.items() for name in names}
     | {"Method": "layers.symbolic"}

@@ -112,7 +112,7 @@ CHANNELS: dict[str, ChannelEntry] = {
 
 @dataclass(frozen=True)
 class ChannelSpec(Spec[ChannelEntry]):
-    """A channel that is not built yet.
+    """A channel as the user gives it.
 
     Attributes:
         independent_blocks: known once it is checked.
@@ -131,7 +131,7 @@ class ChannelSpec(Spec[ChannelEntry]):
     def checked(self, correlation: np.ndarray, num_blocks: int, coherence_time: int, precision: str) -> Self:
         """Refuse what the channel would refuse, and return it with its defaults filled in.
 
-        The user's own class is built for that, and tried on a frame.
+        The user's own is built for that, and tried on a frame.
         """
         if not self.is_custom:
             options = self.entry.clean(self.name, self.options)
@@ -154,12 +154,20 @@ class ChannelSpec(Spec[ChannelEntry]):
 
     def build(self, correlation: np.ndarray, precision: str) -> "Channel":
         """Return the ``Channel``."""
-        cls = self._load()
+        spec = self.loaded()
+        maker = spec._load()
+        # A layer of another kind gets the correlation only if its constructor names it.
+        foreign = isinstance(maker, type) and not issubclass(maker, ncsim.Channel)
         with default_precision(precision):
-            if issubclass(cls, ncsim.Channel):
-                return self._construct(correlation)
-            told = {"correlation": correlation} if "correlation" in self._parameters() else {}
-            return ncsim.SeededChannel(self._construct(**told), correlation)
+            if foreign:
+                channel = spec._construct(
+                    **{"correlation": correlation} if "correlation" in spec._parameters() else {}
+                )
+            else:
+                channel = spec._construct(correlation)
+            return (
+                channel if isinstance(channel, ncsim.Channel) else ncsim.SeededChannel(channel, correlation)
+            )
 
     def _bases(self) -> dict[str, type]:
         import keras

@@ -140,7 +140,7 @@ def having(flag: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class CodeSpec(Spec[CodeEntry]):
-    """A code that is not built yet.
+    """A code as the user gives it.
 
     Attributes:
         k, n, soft: known once it is checked. The lengths stay ``None`` without a code.
@@ -158,6 +158,8 @@ class CodeSpec(Spec[CodeEntry]):
 
     def takes(self, flag: str) -> bool:
         """Return whether it has the option that this setting gives. The lengths serve every code."""
+        if self.instance is not None:
+            return hasattr(self.instance, FLAGS[flag]) or FLAGS[flag] in self.options
         if self.is_custom:
             return FLAGS[flag] in ("k", "n") or FLAGS[flag] in self._parameters()
         return self.name in having(flag)
@@ -168,11 +170,16 @@ class CodeSpec(Spec[CodeEntry]):
         The user's own class is built for that, since only it knows its lengths.
         """
         for flag, value in flags.items():
-            name, own = flag.replace("_", "-"), self.options.get(FLAGS[flag], value)
+            name, own = (
+                flag.replace("_", "-"),
+                getattr(self.instance, FLAGS[flag], self.options.get(FLAGS[flag], value)),
+            )
             if not self.takes(flag):
                 raise InputError(f"{name} needs the code {' or '.join(having(flag))}, got {self.name}")
             if own != value:
                 raise InputError(f"{name} is {value}, but the code has {FLAGS[flag]}={own}: give only one")
+        if self.instance is not None:
+            return replace(self, k=self.instance.k, n=self.instance.n, soft=self.instance.has_soft_decoder)
         spec = self.with_options({FLAGS[flag]: value for flag, value in flags.items()})
         if self.is_custom:
             return spec._tried(precision)
@@ -182,7 +189,8 @@ class CodeSpec(Spec[CodeEntry]):
         return replace(self, options=options, k=options.get("k"), n=n, soft=self.entry.soft)
 
     def _tried(self, precision: str) -> Self:
-        own = inspect.signature(self._load().__init__).parameters  # type: ignore[misc]
+        maker = self._load()
+        own = inspect.signature(maker.__init__ if isinstance(maker, type) else maker).parameters  # type: ignore[misc]
         passes_on = any(parameter.kind == parameter.VAR_POSITIONAL for parameter in own.values())
         fixed = [length for length in ("k", "n") if length not in own and not passes_on]
         options = {key: value for key, value in self.options.items() if key not in fixed}

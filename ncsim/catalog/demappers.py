@@ -1,5 +1,6 @@
 """The built-in demappers by name, and every check of their arguments."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+import ncsim
 from ncsim.catalog.entry import Entry, Option, Options, iterations
+from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.pilots import pilot_qam_orders
@@ -191,28 +194,59 @@ def gives_posteriors(name: str, options: Options) -> bool:
 
 
 class DemapperSpec(Spec[DemapperEntry]):
-    """A demapper that is not built yet. Only :meth:`build` loads TensorFlow, or the user's module."""
+    """A demapper as the user gives it. Only the user's own, and :meth:`build`, load TensorFlow."""
 
     kind, entries = "demapper", DEMAPPERS
+    supplied = ("constellation", "correlation", "backend", "precision")
 
     @property
     def is_soft(self) -> bool:
         """Whether it gives posteriors. The user's own class is taken to, until it is built."""
+        if self.instance is not None:
+            return bool(self.instance.soft_output)
         return self.is_custom or gives_posteriors(self.name, self.options)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is exact detection, on whose curve the metric ``rate`` is measured."""
+        return self.name == "exact" or (
+            self.instance is not None and type(self.instance) is ncsim.ExactDemapper
+        )
 
     def option_names(self) -> set[str]:
         return set() if self.is_custom else super().option_names()
 
     def checked(self, constellation: Constellation, correlation: np.ndarray, backend: str) -> Self:
         """Refuse what the demapper would refuse, and return it with its defaults filled in."""
-        if self.is_custom:
-            check_sizes(constellation, correlation)
-            return self
-        return self.with_options(check_demapper(self.name, constellation, correlation, self.options, backend))
+        if not self.is_custom:
+            options = check_demapper(self.name, constellation, correlation, self.options, backend)
+            return self.with_options(options)
+        check_sizes(constellation, correlation)
+        if self.instance is not None and backend not in ("auto", self.instance.backend):
+            raise InputError(
+                f"backend is {backend}, but {self.label} has {self.instance.backend}: leave it out"
+            )
+        return self
 
-    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: object) -> "Demapper":
+    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: Any) -> "Demapper":
         """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
-        return self._construct(constellation, correlation, **arguments)
+        spec, precision = self.loaded(), arguments.get("precision")
+        if self.is_custom:  # The user's constructor or function need not take what is at its default anyway.
+            usual = {"backend": "auto", "precision": precision, "output": "bit", "hard_out": False}
+            taken = spec._parameters()
+            arguments = {k: v for k, v in arguments.items() if k in taken or v != usual.get(k)}
+        with default_precision(precision) if precision else contextlib.nullcontext():
+            demapper = spec._construct(constellation, correlation, **arguments)
+        shapes = [
+            f"{points} and N={matrices.shape[1]}"
+            for points, matrices in (
+                (demapper.constellation, demapper.correlation),
+                (constellation, correlation),
+            )
+        ]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{self.label} is built for {shapes[0]}, but the settings give {shapes[1]}")
+        return demapper
 
 
 Receiver = DemapperSpec  # Its released name.

@@ -29,7 +29,7 @@ class RayleighBlockFading(Channel):
 
     @property
     def traceable(self) -> bool:
-        return type(self) is RayleighBlockFading
+        return type(self) is RayleighBlockFading and not self._is_patched
 
     def _num_frames(self, x: tf.Tensor) -> tf.Tensor | int:
         return 1

@@ -61,7 +61,7 @@ class SeededChannel(Channel):
         frames = list(
             zip(tf.split(symbols, len(seeds)), tf.split(no, len(seeds)), seeds.numpy(), strict=True)
         )
-        with _states_kept():
+        with _states_kept(), generators_kept(self.layer):
             if self._seeds_tensorflow is None:
                 self._seeds_tensorflow = not np.array_equal(self._frame(*frames[0]), self._frame(*frames[0]))
             return tf.concat([self._frame(*frame) for frame in frames], 0)
@@ -108,6 +108,22 @@ def _reseed(generator: Any, seed: int) -> None:
         generator.restart(seed)
     else:
         generator.state.assign([seed % 2**31, seed >> 33])
+
+
+@contextlib.contextmanager
+def generators_kept(owner: object) -> Iterator[None]:
+    """Put the generators that ``owner`` holds back to where they are now."""
+    with contextlib.ExitStack() as undo:
+        for generator in held(owner, _GENERATORS):
+            if isinstance(generator, np.random.Generator):
+                undo.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+            elif isinstance(generator, np.random.RandomState):
+                undo.callback(generator.set_state, generator.get_state())
+            elif isinstance(generator, RandomLayer):
+                undo.callback(generator.restart, generator.seed, generator._drawn.numpy())
+            else:
+                undo.callback(generator.state.assign, generator.state.numpy())
+        yield
 
 
 @contextlib.contextmanager

@@ -27,7 +27,7 @@ def detect(
     out: Annotated[Path, _option("The result: a .npy, .npz, .mat or .csv file.")],
     no: Annotated[float | None, _option("The complex noise variance.")] = None,
     snr: Annotated[float | None, _option("Or the SNR in dB, with no = 1 / (T SNR).")] = None,
-    demapper: Annotated[str, typer.Option(help="A name, name(option=value) or module:Class.")] = "ep",
+    demapper: Annotated[str, typer.Option(help="A name, name(option=value) or module:name.")] = "ep",
     output: Annotated[str, typer.Option(help="bit for LLRs, or symbol for log posteriors.")] = "bit",
     hard_out: Annotated[bool, typer.Option("--hard-out", help="Write bits or indices instead.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")] = False,

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.labels import curve_labels, shared_settings
 from ncsim.campaign.reporting.results import Results
-from ncsim.campaign.reporting.table import curve_labels, shared_settings
 from ncsim.campaign.running.runner import Progress
 
 
@@ -97,6 +97,13 @@ class LiveProgress:
 
     def __call__(self, event: Progress) -> None:
         info, budget, tally = event.curve.info, event.curve.budget, event.tally
+        if (
+            info.key not in self._labels
+        ):  # A part of the user's has taken the version that the folder knows it by.
+            results = event.results()
+            self._labels = {
+                curve.info.key: label for curve, label in zip(results.curves, results.labels, strict=True)
+            }
         errors, bits = tally.errors("packet").total, sum(info.packet_bits) * tally.decoded_frames
         reuse = tally.decoded_frames / tally.frames
         reused = f" used {round(reuse, 1):g} times" if reuse > 1 else ""

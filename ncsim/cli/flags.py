@@ -8,7 +8,7 @@ import typer
 
 from ncsim.campaign.describing.experiment import Experiment
 
-_REPEATABLE = ("demapper", "sweep")
+_REPEATABLE = ("demapper", "sweep", "assume")
 
 
 def add_flags(command: Callable[..., None], names: Iterable[str]) -> None:

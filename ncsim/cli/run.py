@@ -8,17 +8,19 @@ import typer
 from ncsim import campaign
 from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.reporting.compatibility import default_folder
+from ncsim.catalog import importing
 from ncsim.cli import display
 from ncsim.cli.flags import add_flags
 from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
 
 
+@importing.one_use()
 def run(
     file: Annotated[
         Path | None, typer.Argument(metavar="[EXPERIMENT.toml]", help="Settings, which flags override.")
     ] = None,
     allow_import: Annotated[
-        bool, typer.Option("--allow-import", help="Let the file name a module:Class or a scheduler.")
+        bool, typer.Option("--allow-import", help="Let the file name a module:name or a scheduler.")
     ] = False,
     **flags: Any,
 ) -> None:

@@ -18,6 +18,11 @@ def has_own_call(demapper: Demapper) -> bool:
     return not (is_ours(demapper.call) and is_ours(type(demapper).__call__))
 
 
+def is_blockwise(demapper: Demapper) -> bool:
+    """Return whether no method of the user's sees more of a frame than a chunk of blocks."""
+    return is_ours(demapper.detect) and not has_own_call(demapper)
+
+
 def gives_soft_output(demapper: Demapper) -> bool:
     """Return whether :func:`detect` can give more than decisions."""
     return demapper.soft_output and not (demapper.hard_out and has_own_call(demapper))

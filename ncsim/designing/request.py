@@ -1,7 +1,6 @@
 """The settings of a design, which are a campaign's and are checked as those are, and its limits."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.describing.settings import Settings, key_names
 from ncsim.constellations.constellation import Constellation
 from ncsim.designing import starts
-from ncsim.fading.correlation import as_correlation, is_uncorrelated, user_gains
+from ncsim.fading.correlation import is_uncorrelated, user_gains
 from ncsim.support import InputError, checks
 
 MAX_USERS, MAX_COHERENCE_TIME, MAX_BITS, MAX_CORRELATED_ANTENNAS = 8, 16, 10, 8
@@ -40,10 +39,13 @@ def uncoded_job(
         )
     if objective == "union-bound" and "demapper" in given:
         raise InputError("the union bound holds for the best detector, and takes no demapper: leave that out")
-    matrices = given.pop("correlation") if isinstance(given.get("correlation"), np.ndarray | list) else None
     s = Settings(**{"demapper": "ep" if objective == "bit-gmi" else "genie"} | given)
     if len(s.demapper) != 1 or not s.demapper[0].is_soft:
         raise InputError(f"one demapper with LLRs scores a design, got {', '.join(map(str, s.demapper))}")
+    if s.demapper[0].loaded().instance is not None:
+        raise InputError(
+            f"{s.demapper[0].label} is built for fixed points, and a design moves them: give its class"
+        )
 
     own = [
         each for each in named or () if isinstance(each, Constellation) or each not in starts.DEFAULT_STARTS
@@ -53,15 +55,12 @@ def uncoded_job(
     checks.integer("the coherence time T of a design", sized.coherence_time, 2, MAX_COHERENCE_TIME)
     checks.integer("the bits B of a design", sized.num_bits, 1, MAX_BITS)
     given |= {"users": sized.num_users, "coherence_time": sized.coherence_time, "bits": sized.user_bits}
-    if matrices is not None:
-        matrices = as_correlation(matrices, sized.num_users)
-        if others := sorted(given.keys() & {*CHANNEL_SETTINGS} - {"channel"}):
-            raise InputError(f"the array correlation gives the matrices whole: leave out {', '.join(others)}")
-        given["antennas"] = matrices.shape[1]
+    if isinstance(s.correlation, np.ndarray) and (
+        others := sorted(given.keys() & {*CHANNEL_SETTINGS} - {"channel", "correlation"})
+    ):
+        raise InputError(f"the array correlation gives the matrices whole: leave out {', '.join(others)}")
     given |= {"demapper": s.demapper, "constellation": "exp-map", "code": "none", "snr": snr}
     job = Experiment(**given).curves[0].job
-    if matrices is not None:
-        job = replace(job, correlations=matrices[None])
 
     if job.channel.places_users or not all(map(is_uncorrelated, job.correlations)):
         antennas = job.correlations.shape[-1]

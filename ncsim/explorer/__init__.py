@@ -1,6 +1,5 @@
 """A Jupyter widget that simulates curves in the background. It needs the ``notebooks`` extra."""
 
-import collections
 import html
 import os
 import threading
@@ -15,6 +14,7 @@ from ncsim import campaign
 from ncsim.campaign.reporting import plots
 from ncsim.campaign.reporting.compatibility import default_folder
 from ncsim.campaign.reporting.store import FolderStore
+from ncsim.campaign.running.runner import prepared
 from ncsim.catalog import demappers as catalog
 from ncsim.explorer.controls import Controls
 from ncsim.support import InputError, notices
@@ -26,10 +26,11 @@ class Explorer(widgets.VBox):
     """Choose demappers and a system, press Run, and watch the points arrive.
 
     Counts are kept for every system tried, so stopping and going on, going back to a system, or adding a
-    demapper or frames computes nothing twice.
+    demapper or frames computes nothing twice. A curve starts anew once a part of yours no longer does what it did.
 
     Args:
-        demappers: names in the catalog, or subclasses of ``Demapper``, to offer.
+        demappers: those to offer: names in the catalog, subclasses of ``Demapper``, or instances. The controls start
+            at the system that an instance is built for.
         out: a folder in which each system gets a result folder, so that its counts outlast the notebook.
         **settings: where the controls start, and any other arguments of ``campaign.Experiment``, such as ``seed``.
 
@@ -40,19 +41,19 @@ class Explorer(widgets.VBox):
 
     def __init__(
         self,
-        demappers: Sequence[str | type] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
+        demappers: Sequence[object] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
         *,
         out: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
         self._offered, self._out = list(demappers), out
-        self._stores: dict[str, campaign.Store] = collections.defaultdict(campaign.Store)
+        self._store = campaign.Store()
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
         self._drawn = 0.0
         self.results = campaign.Results([])
 
-        self.controls = Controls(settings)
+        self.controls = Controls(settings, self._offered)
         self.choices = [
             widgets.Checkbox(
                 item in ("ep", "mmse-sia") or len(self._offered) == 1,
@@ -103,10 +104,9 @@ class Explorer(widgets.VBox):
         if not demappers:
             raise InputError("choose a demapper")
         experiment = self.controls.experiment(demappers)
-        infos = [curve.info for curve in experiment.curves]
         if self._out is None:
-            return experiment, self._stores[repr(infos[0].scenario)]
-        return experiment, Path(self._out) / default_folder(infos).name
+            return experiment, self._store
+        return experiment, Path(self._out) / default_folder([curve.info for curve in experiment.curves]).name
 
     def _show_stored(self) -> None:
         self._set_running(self.run_button.disabled)
@@ -114,24 +114,26 @@ class Explorer(widgets.VBox):
         try:
             experiment, kept = self._chosen()
             store = FolderStore(kept) if isinstance(kept, Path) else kept
-        except (InputError, OSError) as error:
-            self._say(str(error), failed=True)
+            with prepared(experiment.curves, store) as curves:
+                infos = [curve.info for curve in curves]
+        except Exception as error:  # Raised in a widget's callback, it would reach nobody.
+            self._fail(error)
             self._draw(campaign.Results([]))
         else:
             self._say("Press Run.")
-            self._draw(campaign.Results.of(store, [curve.info for curve in experiment.curves]))
+            self._draw(campaign.Results.of(store, infos))
 
     def _work(self) -> None:
         try:
             with notices.listening(self._say), notices.collecting() as warned:
                 results = campaign.run(
-                    *self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5
+                    *self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5, anew=True
                 )
             self._draw(results)
             end = "Done." if self.results.complete else "Stopped. Run goes on from here."
             self._say(" Note: ".join([end, *dict.fromkeys(warned)]))
         except Exception as error:  # Raised in this thread, it would reach nobody.
-            self._say(str(error) if isinstance(error, InputError) else repr(error), failed=True)
+            self._fail(error)
         finally:
             self._set_running(False)
 
@@ -148,6 +150,9 @@ class Explorer(widgets.VBox):
         self.picture.value = plots.render(ax, "png")
         self._drawn = time.monotonic()
 
+    def _fail(self, error: Exception) -> None:
+        self._say(str(error) if isinstance(error, InputError | OSError) else repr(error), failed=True)
+
     def _say(self, text: str, failed: bool = False) -> None:
         self.status.value = (
             f"<span style='margin-left: 1em{'; color: #c00' * failed}'>{html.escape(text)}</span>"
@@ -161,7 +166,7 @@ class Explorer(widgets.VBox):
         self.stop_button.disabled = not running
 
 
-def _label(demapper: str | type) -> str:
-    if isinstance(demapper, type):
-        return demapper.__name__
+def _label(demapper: object) -> str:
+    if not isinstance(demapper, str):
+        return catalog.DemapperSpec.parse(demapper).loaded().label
     return catalog.DEMAPPERS[demapper].label if demapper in catalog.DEMAPPERS else demapper

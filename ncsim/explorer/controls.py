@@ -1,5 +1,6 @@
 """The explorer's menus, and the experiment that they describe."""
 
+import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from ncsim.campaign.describing.settings import METRICS
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.codes import CODES
 from ncsim.catalog.constellations import CONSTELLATIONS
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.values import as_list, spell
 
 # The base constellation has four dimensions, as in the paper, so T = K + 3.
@@ -21,15 +23,19 @@ _UNCODED_SNR = "-2:2:20"
 class Controls(dict[str, widgets.Widget]):
     """The widgets by setting. They start at ``settings``, and the settings that have none stay as they are."""
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self._fixed = settings = dict(settings)
+    def __init__(self, settings: dict[str, Any], demappers: Sequence[object] = ()) -> None:
+        self._fixed = settings = _supplied(settings, demappers) | settings
         self._axis = "snr" if settings.get("ebno") is None else "ebno"
         look = {"layout": {"width": "210px"}, "style": {"description_width": "88px"}}
 
         def menu(setting: str, label: str, options: Collection[object], default: Any) -> None:
             value = settings.pop(setting, default)
             options = [*options] if value in [*options] else [*options, value]
-            self[setting] = widgets.Dropdown(options=options, value=value, description=label, **look)
+            named = [(_name(option), option) for option in options]
+            plain = all(isinstance(option, int | float | str) for option in options)
+            self[setting] = widgets.Dropdown(
+                options=options if plain else named, value=value, description=label, **look
+            )
 
         channel, speed = (
             ChannelSpec.parse(settings.get("channel", DEFAULT_CHANNEL)),
@@ -60,11 +66,10 @@ class Controls(dict[str, widgets.Widget]):
     def idle(self) -> set[str]:
         """Return the controls that the chosen channel leaves without meaning."""
         channel = ChannelSpec.parse(self["channel"].value)
-        return {
-            name for name, idle in ((_SPEED, not _moves(channel)), ("fading", channel.places_users)) if idle
-        }
+        own_fading = channel.places_users or channel.instance is not None or "correlation" in self._fixed
+        return {name for name, idle in ((_SPEED, not _moves(channel)), ("fading", own_fading)) if idle}
 
-    def experiment(self, demappers: Sequence[str | type]) -> campaign.Experiment:
+    def experiment(self, demappers: Sequence[object]) -> campaign.Experiment:
         """Return what the controls ask for."""
         idle = self.idle()
         values = {setting: control.value for setting, control in self.items() if setting not in idle}
@@ -86,3 +91,30 @@ class Controls(dict[str, widgets.Widget]):
 
 def _moves(channel: ChannelSpec) -> bool:
     return not channel.is_custom and _SPEED in channel.entry.options
+
+
+def _name(option: object) -> str:
+    return getattr(option, "__name__", type(option).__name__ if hasattr(option, "call") else str(option))
+
+
+def _supplied(settings: dict[str, Any], demappers: Sequence[object]) -> dict[str, Any]:
+    """Return the settings of the system that the user's instances and arrays are made for."""
+    built = [spec for item in demappers if (spec := DemapperSpec.parse(item).loaded()).instance is not None]
+    given = [settings.get(name, "") for name in ("constellation", "correlation", "channel")]
+    if not built and all(isinstance(value, str | type | os.PathLike) for value in given):
+        return {}
+    system = {name: value for name, value in settings.items() if name != "metric"}
+    job = campaign.Experiment(**{"code": "none"} | system, demapper=built[:1] or "genie").curves[0].job
+    scenario, bits = job.info.scenario, job.info.scenario["user_bits"]
+    found = {name: scenario[name] for name in ("users", "coherence_time", "antennas", "fading")}
+    found["bits"] = tuple(bits) if isinstance(bits, list) else bits
+    found["constellation"] = (
+        job.constellation if scenario["constellation"] == "given" else scenario["constellation"]
+    )
+    if built and not {"fading", "angles", "spacing", "spread_deg", "correlation", "gains"} & settings.keys():
+        found |= (
+            {"gains": scenario["gains"]}
+            if scenario["correlation"] is None
+            else {"correlation": job.correlations[0]}
+        )
+    return found

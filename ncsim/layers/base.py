@@ -44,7 +44,13 @@ class Layer(Configured, KeepsWeights):
     @property
     def traceable(self) -> bool:
         """Whether a graph traced once may stand for its calls. That is never assumed of the user's code."""
-        return is_ours(type(self))
+        return is_ours(type(self)) and not self._is_patched
+
+    @property
+    def _is_stock(self) -> bool:
+        """Whether its arguments say all about it: it is ncsim's own, and has nothing to train."""
+        learns = any("float" in weight.dtype for weight in self.weights)
+        return is_ours(type(self)) and not self._is_patched and not learns
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

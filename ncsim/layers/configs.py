@@ -1,5 +1,8 @@
 """Configs from which a saved layer is built again, the user's own included."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, Self
 
 import keras
@@ -16,6 +19,17 @@ FORMAT_VERSION = 1
 NO_LEGACY_H5 = (
     "Keras cannot reopen a link, or a layer made of others, from a legacy .h5 model: save to a .keras file"
 )
+_carried: ContextVar[list[Any] | None] = ContextVar("carried", default=None)
+
+
+@contextlib.contextmanager
+def carrying(objects: list[Any]) -> Iterator[list[Any]]:
+    """Let configs hold any object meanwhile, as its place in this list. That serves copies, not files."""
+    token = _carried.set(objects)
+    try:
+        yield objects
+    finally:
+        _carried.reset(token)
 
 
 class Configured(Adjustable):
@@ -82,6 +96,9 @@ def _encode(value: Any) -> Any:
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_encode(item) for item in value]
+    if (carried := _carried.get()) is not None and not _is_plain(value):
+        carried.append(value)
+        return {"carried": len(carried) - 1}
     if isinstance(value, SionnaObject):
         raise InputError(
             f"Sionna's {type(value).__name__} has no config, so it cannot be saved: create it in the constructor "
@@ -97,6 +114,8 @@ def _decode(value: Any) -> Any:
         return value
     if "class_name" in value:
         return keras.saving.deserialize_keras_object(value)
+    if set(value) == {"carried"} and (carried := _carried.get()):
+        return carried[value["carried"]]
     if set(value) == {"users"}:
         return Constellation(_decode(value["users"]))
     if set(value) == {"real", "imag"}:

@@ -68,10 +68,10 @@ class RandomLayer(Layer):
         first = tf.cast(replica.replica_id_in_sync_group if replica else 0, tf.int64) * _FRAMES_A_REPLICA
         return first + self._drawn.value.assign_add(count) - count
 
-    def restart(self, seed: int) -> None:
-        """Start again from the first draw of this seed."""
+    def restart(self, seed: int, drawn: int = 0) -> None:
+        """Start again from the first draw of this seed, or after so many."""
         self.seed = seed
-        self._drawn.assign(0)
+        self._drawn.assign(drawn)
 
     def next_seeds(self, count: TensorLike) -> tf.Tensor:
         """Return ``[count, 2]`` seeds that this layer has not used."""

@@ -73,6 +73,12 @@ class Adjustable(keras.layers.Layer):
         construct_and_check.stands_for = None if inherited else construct  # type: ignore[attr-defined]
         cls.__init__ = construct_and_check  # type: ignore[method-assign]
 
+    @property
+    def _is_patched(self) -> bool:
+        """Whether an assignment hides one of its methods or class attributes."""
+        assigned = (self._construction.assigned if self._construction else set()) - self._of_keras
+        return any(not isinstance(getattr(type(self), name, Setting()), Setting) for name in assigned)
+
     def _check_settings(self) -> None:
         """Refuse settings that do not go together. It runs after the constructor and after each assignment."""
 

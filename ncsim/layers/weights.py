@@ -3,8 +3,9 @@
 It loads nothing into a layer that has not run yet, and it does not save a ``tf.Variable``.
 """
 
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import keras
@@ -12,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy.block import Object as SionnaObject
 
+from ncsim.layers.configs import carrying
 from ncsim.layers.settings import Adjustable, is_ours
 from ncsim.support import InputError
 
@@ -57,13 +59,8 @@ class KeepsWeights(Adjustable):
         super().load_own_variables(stored)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        """Copy through a file in memory, as Keras does, but also where the user's classes are not registered."""
-        classes = {
-            keras.saving.get_registered_name(type(layer)): type(layer) for layer in self._foreign_layers()
-        }
-        with keras.saving.custom_object_scope(classes):
-            load, arguments = keras.layers.Layer.__reduce__(self)
-            return load(*arguments)
+        load, (*saved, carried) = portable(self)
+        return load(*saved, copy.deepcopy(carried, memo))
 
     def set_weights(self, weights: Sequence[np.ndarray]) -> None:
         if len(weights) > len(self.weights):
@@ -76,6 +73,25 @@ class KeepsWeights(Adjustable):
         if save_type == "checkpoint" and (self._foreign_layers() or held(self, tf.Variable)):
             children |= _by_path(self, (tf.Variable, keras.Variable))
         return children
+
+
+def portable(layer: keras.layers.Layer) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """Return a function and the arguments from which it builds a copy of ``layer``.
+
+    The copy comes from a file in memory, as with Keras's ``pickle``. The user's classes need no registering, since
+    they go beside the file, with the objects that no file can hold.
+    """
+    own = [type(each) for each in held(layer, keras.layers.Layer) if not is_ours(type(each))]
+    classes = {keras.saving.get_registered_name(cls): cls for cls in own}
+    with keras.saving.custom_object_scope(classes), carrying([]) as carried:
+        return _reopened, (*keras.layers.Layer.__reduce__(layer), classes, carried)
+
+
+def _reopened(
+    load: Callable[..., Any], file: tuple[Any, ...], classes: dict[str, type], carried: list[Any]
+) -> Any:
+    with keras.saving.custom_object_scope(classes), carrying(carried):
+        return load(*file)
 
 
 def held(owner: object, kinds: type | tuple[type, ...]) -> list[Any]:

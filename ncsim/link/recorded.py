@@ -32,7 +32,7 @@ def detect_file(
     *,
     no: float | None = None,
     snr_db: float | None = None,
-    demapper: str | type = "ep",
+    demapper: object = "ep",
     output: str = "bit",
     hard_out: bool = False,
     out: PathLike | None = None,
@@ -44,7 +44,7 @@ def detect_file(
 ) -> np.ndarray:
     """Return a demapper's output for the blocks in a file, and write it to ``out`` if that is given.
 
-    The arguments are those of ``ncsim detect``; ``demapper`` may also be a subclass of ``Demapper``.
+    The arguments are those of ``ncsim detect``; ``demapper`` may also be a ``Demapper``, or its class.
     The result is ``[blocks, K, B]`` for bits, ``[blocks, K, M]`` for symbols, or ``[blocks, K]`` indices.
     All input is checked before TensorFlow loads.
     """
@@ -68,9 +68,19 @@ def detect_file(
         )
     _check_scale(y, user_gains(correlation).sum() / time + no)
 
+    receiver = receiver.loaded()
     layer = receiver.build(
         constellation, correlation, output=output, hard_out=hard_out, backend=backend, precision=precision
     )
+    if receiver.instance is not None and not (
+        np.allclose(layer.points, constellation.points, atol=1e-6)
+        and np.allclose(layer.correlation, correlation)
+        and (layer.output_kind, layer.hard_out) == (output, hard_out)
+    ):
+        raise InputError(
+            f'{receiver.label} is built already, with its own points and correlation, output="{layer.output_kind}" and '
+            f"hard_out={layer.hard_out}: ask for the same, or give a function that builds it"
+        )
     batches = [y[start : start + _BLOCKS_AT_ONCE] for start in range(0, len(y), _BLOCKS_AT_ONCE)]
     result = np.concatenate([np.asarray(layer(batch, no)) for batch in batches])
     if hard_out:

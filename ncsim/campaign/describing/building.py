@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 import ncsim
 from ncsim.catalog.constellations import CONSTELLATIONS, ConstellationSpec
 from ncsim.constellations.constellation import Constellation
+from ncsim.fading.correlation import as_correlation
 from ncsim.support import InputError, checks
 
 FADINGS = ("uncorrelated", "correlated")
@@ -16,7 +18,7 @@ DEFAULT_SPACING, DEFAULT_SPREAD_DEG = 0.5, 10.0
 
 
 def build_constellation(
-    source: str = "cube-split",
+    source: str | Constellation = "cube-split",
     *,
     users: int | None = None,
     coherence_time: int | None = None,
@@ -27,8 +29,8 @@ def build_constellation(
 ) -> Constellation:
     """Return the constellation that ``--constellation`` and its companion flags describe.
 
-    ``source`` is a family in the catalog or a path. A size left at ``None`` comes from the file or else
-    takes its default, and a size that contradicts the file is refused. ``bits`` is one number for all
+    ``source`` is a family in the catalog, a path or the points. A size left at ``None`` comes from the points or
+    else takes its default, and a size that contradicts them is refused. ``bits`` is one number for all
     users, or one for each.
     """
     per_user = [] if bits is None else np.atleast_1d(bits).tolist()
@@ -40,11 +42,16 @@ def build_constellation(
             f"bits takes one number, or one for each of {users} users, got {listed}. "
             f"To compare sizes, write --sweep bits={listed}"
         )
-    family = ConstellationSpec.named(source)
-    if family is None:
+    family = ConstellationSpec.named(source) if isinstance(source, str) else None
+    if isinstance(source, str) and family is None:
         return _from_file(source, users, coherence_time, per_user, precoder_type, axes, variable)
     if axes is not None or variable is not None:
         raise InputError(f"--constellation-axes and --constellation-variable describe a file, not {source}")
+    if family is None:
+        source = cast(Constellation, source)
+        hint = "; ncsim.precoded makes several users' points of one's" * (source.num_users == 1)
+        holds = f"{source.num_users} user{'s' * (source.num_users > 1)} with T={source.coherence_time}"
+        return _sized(source, "the constellation", holds + hint, users, coherence_time, per_user)
 
     users = DEFAULT_USERS if users is None else users
     coherence_time = DEFAULT_COHERENCE_TIME if coherence_time is None else coherence_time
@@ -74,11 +81,17 @@ def _from_file(
             users = DEFAULT_USERS if coherence_time is None else max(1, coherence_time - dim + 1)
         if users != 1:
             loaded = ncsim.precoded(loaded, users, precoder_type)
-    if users not in (None, loaded.num_users) or coherence_time not in (None, loaded.coherence_time):
-        raise InputError(f"{path} holds {holds}: change or leave out --users and --coherence-time")
-    if bits and (2 ** np.array(bits) != loaded.sizes).any():
-        raise InputError(f"{path} holds {loaded.num_points} points a user, not 2^bits: leave out --bits")
-    return loaded
+    return _sized(loaded, path, holds, users, coherence_time, bits)
+
+
+def _sized(
+    points: Constellation, name: str, holds: str, users: int | None, time: int | None, bits: list[int]
+) -> Constellation:
+    if users not in (None, points.num_users) or time not in (None, points.coherence_time):
+        raise InputError(f"{name} holds {holds}: change or leave out --users and --coherence-time")
+    if bits and (2 ** np.array(bits) != points.sizes).any():
+        raise InputError(f"{name} holds {points.num_points} points a user, not 2^bits: leave out --bits")
+    return points
 
 
 def build_correlation(
@@ -86,7 +99,7 @@ def build_correlation(
     *,
     antennas: int | None = None,
     fading: str | None = None,
-    file: str | None = None,
+    file: str | np.ndarray | None = None,
     axes: str | None = None,
     variable: str | None = None,
     gains: float | Sequence[float] | None = None,
@@ -98,6 +111,7 @@ def build_correlation(
 ) -> np.ndarray:
     """Return the ``[K, N, N]`` correlation that ``--fading`` and its companion flags describe.
 
+    ``file`` may be the matrices themselves, or one for all users.
     ``fading=None`` means correlated if ``angles`` (radians), ``spacing`` or ``spread_deg`` is given. Angles
     left at ``None`` are uniform on [-pi, pi], and depend on ``seed`` and ``draw`` alone. Gains are linear.
     """
@@ -105,15 +119,21 @@ def build_correlation(
     gains = 1.0 if gains is None else gains
     if fading is not None:
         checks.choice("fading", fading, FADINGS)
+    if not isinstance(file, str) and (axes is not None or variable is not None):
+        raise InputError("--correlation-axes and --correlation-variable need --correlation FILE")
     if file is not None:
         if scattering or fading == "uncorrelated":
             raise InputError("--correlation gives the matrices: leave out fading, angles, spacing and spread")
-        matrices = ncsim.load_correlation(file, variable=variable, axes=axes, num_users=users)
+        if isinstance(file, str):
+            matrices = ncsim.load_correlation(file, variable=variable, axes=axes, num_users=users)
+        else:
+            matrices, file = (
+                as_correlation([file] * users if file.ndim == 2 else file, users),
+                "the correlation",
+            )
         if antennas not in (None, matrices.shape[1]):
             raise InputError(f"{file} is for {matrices.shape[1]} antennas, not {antennas}: drop --antennas")
         return matrices * ncsim.uncorrelated(users, 1, gains)
-    if axes is not None or variable is not None:
-        raise InputError("--correlation-axes and --correlation-variable need --correlation FILE")
 
     antennas = DEFAULT_ANTENNAS if antennas is None else antennas
     if fading == "uncorrelated" and scattering:

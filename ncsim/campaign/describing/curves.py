@@ -2,19 +2,37 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from ncsim.campaign.describing.assumptions import Assumptions
 from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.links import LinkSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
+from ncsim.catalog.spec import Spec
 from ncsim.constellations.constellation import Constellation
 
+#: The kinds of part that can be the user's own, and the field of a ``Job`` that holds each.
+PARTS = {"code": "code", "channel": "channel", "demapper": "receiver", "link": "link"}
 _LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1}
+
+
+class Witness(BaseModel):
+    """What one of the user's parts did when it was tried.
+
+    Attributes:
+        answers: by the SNR of a trial, numbers that sum up its outputs. Empty if they cannot be repeated.
+        state: digests of its source, its weights and its plain attributes.
+    """
+
+    answers: dict[str, str]
+    state: dict[str, str]
 
 
 class CurveInfo(BaseModel):
@@ -23,7 +41,10 @@ class CurveInfo(BaseModel):
     Attributes:
         key: a digest of everything that the counts depend on.
         scenario: the settings that the counts depend on, apart from the demapper.
-        source: a digest of the user's demapper code.
+        source: the version of the user's demapper. The scenario holds those of the other parts, as ``kind_digest``.
+            A version starts as a digest of the source, and then stands for what the part does.
+        witnesses: those of the user's parts, by kind, once the curve has been run.
+        superseded: whether a part has changed since, and the curve was started anew beside this one.
         max_rate, code_rate: the bits a channel use of all users, before and after the code's redundancy.
     """
 
@@ -43,6 +64,25 @@ class CurveInfo(BaseModel):
     max_rate: float
     code_rate: float
     independent_blocks: bool = True
+    witnesses: dict[str, Witness] = {}
+    superseded: bool = False
+
+    def version(self, kind: str) -> str:
+        """Return the version of the user's part of this kind; "" if the part is built in."""
+        return self.source if kind == "demapper" else self.scenario.get(f"{kind}_digest", "")
+
+    def with_versions(self, versions: Mapping[str, str]) -> "CurveInfo":
+        """Return it with these versions of the user's parts, by kind, and the key that follows."""
+        source = versions.get("demapper", self.source)
+        scenario = self.scenario | {f"{kind}_digest": v for kind, v in versions.items() if kind != "demapper"}
+        key = digest([scenario, self.demapper, source])
+        return self.model_copy(update={"key": key, "scenario": scenario, "source": source})
+
+    def shares(self, kind: str, other: "CurveInfo") -> bool:
+        """Return whether the other curve has the same settings, and so should have the same part of this kind."""
+        unnamed = dict.fromkeys(PARTS, "")
+        ours, theirs = (digest(info.with_versions(unnamed).scenario) for info in (self, other))
+        return ours == theirs and (kind in ("code", "channel") or self.demapper == other.demapper)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -72,6 +112,8 @@ class Job:
     Attributes:
         correlations: ``[draws, K, N, N]``.
         batch_size: the frames of one draw that are simulated at once.
+        link: the user's link, if the other fields do not describe all of it.
+        run: names the run, if a part is the user's. Nothing that was built for one run serves another.
     """
 
     info: CurveInfo
@@ -81,6 +123,20 @@ class Job:
     batch_size: int
     code: CodeSpec
     channel: ChannelSpec
+    assumed: Assumptions = field(default_factory=Assumptions)
+    link: LinkSpec | None = None
+    run: str = ""
+
+    @property
+    def own_parts(self) -> dict[str, Spec]:
+        """The user's parts, by kind."""
+        parts = {kind: getattr(self, name) for kind, name in PARTS.items()}
+        return {kind: part for kind, part in parts.items() if part is not None and part.is_custom}
+
+    def with_parts(self, change: Callable[[Spec], Spec]) -> "Job":
+        """Return it with each of the user's parts changed."""
+        changed: dict[str, Any] = {PARTS[kind]: change(part) for kind, part in self.own_parts.items()}
+        return replace(self, **changed)
 
 
 @dataclass(frozen=True)

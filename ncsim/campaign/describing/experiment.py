@@ -3,18 +3,49 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ncsim.campaign.describing import sweeps
 from ncsim.campaign.describing.curves import Curve
+from ncsim.campaign.describing.labels import curve_labels
+from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.resolving import Parts, Resolver
-from ncsim.campaign.describing.settings import Settings, integer, key_name, key_names, overlay, setting, text
+from ncsim.campaign.describing.settings import (
+    Settings,
+    assuming,
+    integer,
+    key_name,
+    key_names,
+    overlay,
+    setting,
+    text,
+)
+from ncsim.catalog import importing
 from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.links import LinkSpec
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks
 
+if TYPE_CHECKING:
+    from ncsim.link.chain import Link
+
 MAX_CURVES = 256
 MAX_WORKERS = 256
+# The settings that do not describe a link.
+_BUDGET = (
+    "snr",
+    "ebno",
+    "max_frames",
+    "target_errors",
+    "target_ber",
+    "target_bler",
+    "reuse",
+    "metrics",
+    "label",
+)
+_RUNNING = ("link", "out", "per_user", "workers", "scheduler")
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -31,11 +62,24 @@ def _tables(name: str, value: Any) -> tuple[dict[str, Any], ...]:
     return clean
 
 
+def _links(name: str, value: Any) -> dict[str, LinkSpec]:
+    """Return the links by label. A single one has the label ""."""
+    links = value if isinstance(value, Mapping) else {"": value}
+    if not links or not all(
+        isinstance(link, LinkSpec) or hasattr(link, "with_demapper") for link in links.values()
+    ):
+        raise InputError(f"{name} must be an ncsim.Link, or a dict of labels and links, got {value!r}")
+    return {str(Settings(label=label).label or ""): LinkSpec.parse(link) for label, link in links.items()}
+
+
 class Experiment(Settings):
     """A validated, frozen description of the curves to simulate.
 
     It takes every flag of ``ncsim run`` as an argument, and refuses at once whatever a run would refuse.
-    Only to try a code or a channel of the user's own does it load TensorFlow.
+    Only for the user's own parts does it load TensorFlow.
+    ``demapper``, ``code`` and ``channel`` also take classes, functions and instances, ``constellation`` a
+    ``Constellation``, and ``correlation`` an array. ``link`` takes a ``Link``, or a dict of labels and links, in
+    place of all the settings that describe one. A run takes links and instances as they are when it starts.
     ``sweep`` maps settings or parts' options to their values, and each combination gives its own curves.
     ``curve`` is a list of dicts, each naming a demapper and the settings in which it differs.
     """
@@ -44,6 +88,7 @@ class Experiment(Settings):
     sweep: dict[str, tuple[Any, ...]] = setting(
         sweeps.parse, (), "KEY=VALUES", "Campaign", "Repeat for each value of a setting or of a part's option.")
     curve: tuple[dict[str, Any], ...] = setting(_tables, (), "", "", "")
+    link: dict[str, LinkSpec] | None = setting(_links, None, "", "", "")
     out: str | None = setting(
         text, None, "DIR", "Campaign", "The result folder. Default: one of its own under results/.")
     per_user: bool = setting(_flag, False, "", "Campaign", "Also show and plot each user's error rates.")
@@ -62,18 +107,72 @@ class Experiment(Settings):
         """Return a copy with these settings, which also override sweeps and curve tables, as flags do."""
         return Experiment(**override(self.given(), changes))
 
-    @cached_property
+    @property
     def curves(self) -> tuple[Curve, ...]:
         """Every curve, in order. A curve table takes the place of the same curve in the demapper list."""
-        resolver = Resolver()
-        curves = {}
-        for settings, parts in self._combinations():
-            curve = resolver.curve(settings, parts)
+        return self._first_curves[0]
+
+    def current_curves(self) -> tuple[Curve, ...]:
+        """Return the curves with the user's modules, links and instances as they are now."""
+        curves, has_own_parts = self._first_curves
+        return self._resolve()[0] if has_own_parts else curves
+
+    def links(self) -> dict[str, "Link"]:
+        """Return the ``Link`` of each curve, by label. With several draws of the angles, it has the first."""
+        curves = self.current_curves()
+        labels = curve_labels([curve.info for curve in curves])
+        return {label: build_link(curve.job) for label, curve in zip(labels, curves, strict=True)}
+
+    @cached_property
+    def _first_curves(self) -> tuple[tuple[Curve, ...], bool]:
+        return self._resolve()
+
+    @importing.one_use()
+    def _resolve(self) -> tuple[tuple[Curve, ...], bool]:
+        """Return the curves, and whether any part of them is the user's."""
+        asked = [
+            (settings, {kind: part.loaded() for kind, part in parts.items()})
+            for settings, parts in (self._combinations() if self.link is None else self._of_links(self.link))
+        ]
+        demappers = {id(parts["demapper"].instance): parts["demapper"] for _, parts in asked}
+        beside = [demapper for demapper in demappers.values() if demapper.instance is not None]
+        resolver, curves = Resolver(), dict[str, Curve]()
+        for settings, parts in asked:
+            curve = resolver.curve(settings, parts, beside)
+            if self.link is not None and curve.info.key in curves:
+                raise InputError(
+                    f"the links {curves[curve.info.key].info.label} and {settings.label} are the same"
+                )
             curves[curve.info.key] = curve
         for metric in ("gmi", "bit-gmi", "tv"):
             if metric in self.metrics and not any(curve.job.receiver.is_soft for curve in curves.values()):
                 raise InputError(f"the metric {metric} needs posteriors, but these demappers only decide")
-        return tuple(curves.values())
+        if "rate" in self.metrics and not any(curve.job.receiver.is_exact for curve in curves.values()):
+            raise InputError("the metric rate is measured on a link with an ExactDemapper: add one")
+        return tuple(curves.values()), any(part.is_custom for _, parts in asked for part in parts.values())
+
+    def _of_links(self, links: dict[str, LinkSpec]) -> list[tuple[Settings, Parts]]:
+        given = {
+            k: v
+            for k, v in self.given().items()
+            if v is not None and not (isinstance(v, dict | tuple) and not v)
+        }
+        if others := [name for name in given if name not in (*_BUDGET, *_RUNNING)]:
+            raise InputError(
+                f"a link describes itself, so leave out {', '.join(others).replace('_', '-')}: change the link, or "
+                "give a dict of labels and links to compare several"
+            )
+        found = []
+        for label, link in list(links.items())[
+            : checks.integer("the number of links", len(links), 1, MAX_CURVES)
+        ]:
+            budget = {name: given[name] for name in _BUDGET if name in given} | (
+                {"label": label} if label else {}
+            )
+            found += [
+                (s, parts | {"link": link}) for s, parts in sweeps.combinations(budget, {}, [link.settings()])
+            ]
+        return found
 
     def _combinations(self) -> list[tuple[Settings, Parts]]:
         base = {name: value for name, value in self.given().items() if name in Settings.model_fields}
@@ -84,7 +183,7 @@ class Experiment(Settings):
         ) else []  # fmt: skip
         tables += self.curve
         receivers = [receiver for table in tables for receiver in table["demapper"]]
-        if "rate" in self.metrics and all(receiver.name != "exact" for receiver in receivers):
+        if "rate" in self.metrics and not any(receiver.is_exact for receiver in receivers):
             tables.append({"demapper": (DemapperSpec("exact"),)})
         count = len(receivers) * math.prod(map(len, sweep.values()))
         if count > MAX_CURVES:
@@ -113,6 +212,8 @@ class Experiment(Settings):
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {list(value.shape)}"
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return value if value is None or isinstance(value, int | float) else str(value)
@@ -121,7 +222,8 @@ def _plain(value: Any) -> Any:
 def override(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Return an experiment's ``values`` with ``changes``, which hold for every curve.
 
-    A new demapper list keeps the curve tables of the demappers in it, and new sweeps join the old ones.
+    A new demapper list keeps the curve tables of the demappers in it. New sweeps and assumptions join the old
+    ones, and an empty ``assume`` ends them.
     """
     values = key_names(values, Experiment.model_fields)
     changes = {key_name(key, Experiment.model_fields): value for key, value in changes.items()}
@@ -135,7 +237,9 @@ def override(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
             table | {"demapper": [r for r in table["demapper"] if str(r) in wanted]} for table in tables
         ]
     shared = {name: value for name, value in changes.items() if name != "demapper"}
-    tables = [overlay(table, shared) for table in tables if table["demapper"]]
+    tables = [overlay(table, shared) | assuming(table, shared) for table in tables if table["demapper"]]
+    if "assume" in changes and not changes["assume"]:
+        values.pop("assume", None)
     if {"workers", "scheduler"} & set(changes):
         values |= {"workers": None, "scheduler": None}
-    return overlay(values, changes) | {"sweep": sweep, "curve": tables} | changes
+    return overlay(values, changes) | {"sweep": sweep, "curve": tables} | changes | assuming(values, changes)

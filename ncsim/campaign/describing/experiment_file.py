@@ -16,6 +16,9 @@ from ncsim.support.disk import read_bytes
 
 VERSION = 1
 MAX_FILE_BYTES = 2**20
+_FILES = ("constellation", "correlation", "assume.correlation")
+# A stored file's title may start with a key that came later.
+_KEYS = tuple(Experiment.model_fields.keys() - {"link", "assume"})
 
 # Word processors and web pages put these in place of what was typed.
 _TYPOGRAPHY = str.maketrans(
@@ -30,13 +33,14 @@ def load_experiment(
 
     Args:
         path: the file. The files that it names are found from its own folder.
-        allow_import: let the file name a ``module:Class`` or a scheduler, either of which runs code.
+        allow_import: let the file name a ``module:name`` or a scheduler, either of which runs code.
         changes: settings that override the file's, as flags do.
     """
     text = _read(path)
     try:
         values = override(_unversioned(_parse(text)), {})
-        for table in (values, values["sweep"], *values["curve"]):
+        tables = [values, values["sweep"], *values["curve"]]
+        for table in tables + [table["assume"] for table in tables if table.get("assume")]:
             _anchor_paths(table, Path(path).parent)
         if not allow_import:
             _refuse_code(values, key_names(changes, Experiment.model_fields))
@@ -79,7 +83,7 @@ def _tidied(text: str) -> str:
     title = lines[first].strip()
     # A line that starts with a key is a setting that lacks its "=", and must not vanish.
     as_key = re.sub(r"[\s-]", "_", title.lower())
-    if title and not set(title) & set("=[#") and not as_key.startswith(tuple(Experiment.model_fields)):
+    if title and not set(title) & set("=[#") and not as_key.startswith(_KEYS):
         warnings.warn(f"took the first line, {title[:60]!r}, for a title", stacklevel=4)
         lines[first] = ""
     return "\n".join(lines)
@@ -103,7 +107,7 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
         found = folder / Path(value.strip()).expanduser()
         return str(found) if found.suffix or os.path.exists(found) else value
 
-    table.update({key: anchored(table[key]) for key in ("constellation", "correlation") if key in table})
+    table.update({key: anchored(table[key]) for key in _FILES if key in table})
 
 
 def _refuse_code(values: dict[str, Any], changes: dict[str, Any]) -> None:

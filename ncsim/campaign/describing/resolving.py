@@ -2,13 +2,14 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ncsim.campaign.describing import building
+import ncsim
+from ncsim.campaign.describing import assumptions, building, instances
 from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
 from ncsim.catalog import reuse_rules
@@ -17,13 +18,15 @@ from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
+from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
 from ncsim.constellations.constellation import Constellation
+from ncsim.fading.correlation import is_uncorrelated
 from ncsim.support import InputError, checks
 
 T = TypeVar("T")
-#: A curve's ``Spec`` of each kind. A constellation from a file has none.
-Parts = Mapping[str, Any]
+#: A curve's ``Spec`` of each kind. Points from a file have none, and only a link of the user's has one.
+Parts = dict[str, Any]
 
 
 class Resolver:
@@ -31,23 +34,54 @@ class Resolver:
 
     def __init__(self) -> None:
         self._built: dict[str, Any] = {}
+        self._namesakes: dict[tuple[str, str], list[object]] = {}
 
-    def curve(self, s: Settings, parts: Parts) -> Curve:
-        """Return the curve, or refuse whatever its link would refuse."""
+    def curve(self, s: Settings, parts: Parts, beside: Sequence[DemapperSpec] = ()) -> Curve:
+        """Return the curve, or refuse whatever its link would refuse.
+
+        The parts are loaded. The experiment's instances of demappers, ``beside``, supply what is still open.
+        """
+        s, parts = self._with_instances(s, parts, beside)
         family, (s, channel) = parts.get("constellation"), _with_array(s, parts["channel"])
         reused = s.reuse != 1
         code = self._once(CodeSpec.checked, parts["code"], _code_flags(s, parts["code"]), s.precision, reused)
         _check_decoding(s, code, parts["demapper"])
         constellation = self._constellation(s, family)
+        if s.draws > 1 and (s.kind_of_fading != "correlated" or s.angles or s.correlation is not None):
+            raise InputError(
+                "draws averages over random angles: it needs correlated fading with no angles given"
+            )
         correlations = self._correlations(s, constellation.num_users)
         framing, time = Framing(constellation, code.k, code.n), constellation.coherence_time
-        # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
-        told = correlations[0] + channel.places_users * np.abs(correlations[0]).max()
-        receiver = parts["demapper"].checked(constellation, told, s.backend)
-        _check_metrics(s, constellation, told)
-        channel = self._once(
-            ChannelSpec.checked, channel, correlations[0], framing.num_blocks, time, s.precision
+        sized = s.model_copy(update={"antennas": correlations.shape[-1]})
+        users = constellation.num_users
+        assumed = assumptions.resolve(
+            sized, channel, parts["demapper"], users, lambda belief: self._correlations(belief, users)
         )
+        # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
+        true = correlations[0] + channel.places_users * np.abs(correlations[0]).max()
+        told = true if assumed.shapes is None else assumed.shapes[0]
+        receiver = parts["demapper"].checked(constellation, told, s.backend)
+        _check_metrics(s, constellation, true)
+        frame = (correlations[0], framing.num_blocks, time, s.precision)
+        believed = self._once(ChannelSpec.checked, channel.with_options(assumed.options), *frame)
+        channel = self._once(ChannelSpec.checked, channel, *frame)
+        assumed = replace(assumed, options={key: believed.options[key] for key in assumed.options})
+        if channel.is_custom:
+            assumptions.check_effect(assumed, channel, *frame)
+        mismatched = receiver.instance is not None and not instances.same(
+            np.asarray(receiver.instance.correlation)[None],
+            np.stack([channel.build(each, s.precision).correlation for each in correlations[:2]]),
+        )
+        link = parts.get("link")
+        if not mismatched and (link is None or link.adds_nothing) and receiver.instance is not None:
+            stock = receiver.from_catalog(s.precision)
+            if not stock.is_custom:
+                s = s.model_copy(update={"backend": receiver.instance.backend})
+                receiver = stock.checked(constellation, told, s.backend)
+        if reused and link is not None and type(link.instance).receive is not ncsim.Link.receive:
+            raise InputError(reuse_rules.OWN_RECEIVE)
+        link = None if link is None or link.adds_nothing else link
         if reused:
             reuse_rules.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
 
@@ -64,16 +98,15 @@ class Resolver:
         scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
         scenario |= {"reuse": s.reuse} if reused else {}
         scenario |= {} if s.extrinsic_scale == 1 else {"extrinsic_scale": s.extrinsic_scale}
-        scenario |= {
-            f"{part.kind}_digest": part.source_digest() for part in (code, channel) if part.is_custom
-        }
-        source = receiver.source_digest()
+        scenario |= assumptions.stored(s, assumed) | ({"assume.correlation": "its own"} if mismatched else {})
+        scenario |= {"assume.correlation_digest": digest(assumed.shapes)} if assumed.whole else {}
+        scenario |= {} if link is None else {"link": link.label}
         info = CurveInfo(
-            key=digest([scenario, str(receiver), source]),
+            key="",
             scenario=scenario,
             demapper=str(receiver),
             options=json.loads(json.dumps(receiver.options, default=repr)),
-            source=source,
+            source="",
             demapper_label=receiver.label,
             label=s.label,
             axis="snr" if s.ebno is None else "ebno",
@@ -84,13 +117,55 @@ class Resolver:
             code_rate=sum(framing.packet_bits) / framing.num_blocks / time,
             independent_blocks=channel.independent_blocks,
         )
-        job = Job(
-            info, constellation, correlations, receiver, _batch_size(info, constellation), code, channel
-        )
+        own = [part for part in (code, channel, receiver, link) if part is not None and part.is_custom]
+        info = info.with_versions({part.kind: self._version(part) for part in own})
+        batch_size = _batch_size(info, constellation)
+        job = Job(info, constellation, correlations, receiver, batch_size, code, channel, assumed, link)
         return Curve(job, _budget(s, info))
 
+    def _with_instances(
+        self, s: Settings, parts: Parts, beside: Sequence[DemapperSpec]
+    ) -> tuple[Settings, Parts]:
+        """Return the settings that instances supply, and the catalog's names for the code and channel that have one."""
+        own = {kind: part for kind, part in reversed(parts.items()) if part.instance is not None}
+        demappers = [own["demapper"]] if "demapper" in own else beside
+        if not own and not demappers:
+            return s, parts
+        s = instances.with_sizes(s, list(own.values()), demappers)
+        senders = [own["link"]] if "link" in own else demappers
+        family = parts.get("constellation")
+        s = instances.with_points(s, senders, "demapper" in own, lambda s: self._constellation(s, family))
+        parts = {
+            kind: part
+            for kind, part in parts.items()
+            if isinstance(s.constellation, str) or part is not family
+        }
+        users, channel = self._constellation(s, parts.get("constellation")).num_users, parts["channel"]
+        if isinstance(channel.instance, ncsim.Channel):
+            s = instances.with_fading(s, [channel], True, lambda s: self._correlations(s, users))
+        elif channel.instance is not None or not (channel.is_custom or channel.places_users):
+            s = instances.with_fading(s, demappers, False, lambda s: self._correlations(s, users))
+        return s, parts | {kind: parts[kind].from_catalog(s.precision) for kind in ("code", "channel")}
+
+    def _version(self, part: Spec) -> str:
+        """Return the digest of the part's source. Two objects that share it and their name are still two parts."""
+        source = part.source_digest()
+        namesakes = self._namesakes.setdefault((str(part), source), [])
+        if not any(other is part.target for other in namesakes):
+            namesakes.append(part.target)
+        place = [other is part.target for other in namesakes].index(True)
+        return digest([source, place]) if place else source
+
     def _once(self, build: Callable[..., T], *args: object, **kwargs: object) -> T:
-        key = repr((build, [digest(arg) if isinstance(arg, np.ndarray) else arg for arg in args], kwargs))
+        def named(value: object) -> object:
+            value = getattr(value, "points", value)
+            return (
+                digest(value)
+                if isinstance(value, np.ndarray)
+                else (value, id(getattr(value, "target", None)))
+            )
+
+        key = repr((build, [*map(named, (*args, *kwargs.values()))], [*kwargs]))
         if key not in self._built:
             self._built[key] = build(*args, **kwargs)
         return self._built[key]
@@ -105,10 +180,6 @@ class Resolver:
         )
 
     def _correlations(self, s: Settings, users: int) -> np.ndarray:
-        if s.draws > 1 and (_kind_of_fading(s) != "correlated" or s.angles or s.correlation):
-            raise InputError(
-                "draws averages over random angles: it needs correlated fading with no angles given"
-            )
         names = ("antennas", "fading", "gains", "angles", "spacing", "spread_deg", "seed")
         flags = {name: getattr(s, name) for name in names}
         flags |= {"file": s.correlation, "axes": s.correlation_axes, "variable": s.correlation_variable}
@@ -121,7 +192,7 @@ def _with_array(s: Settings, channel: ChannelSpec) -> tuple[Settings, ChannelSpe
     """Move the users' angles and the antennas' spacing to a channel that places its users itself."""
     if not channel.places_users:
         return s, channel
-    if s.fading == "uncorrelated" or s.spread_deg is not None or s.correlation or s.draws > 1:
+    if s.fading == "uncorrelated" or s.spread_deg is not None or s.correlation is not None or s.draws > 1:
         raise InputError(
             f"{channel.name} has its own spatial correlation, from angles and spacing: leave out fading, "
             "spread-deg, correlation and draws, or take a TDL channel"
@@ -174,29 +245,25 @@ def _signal(
         "coherence_time": constellation.coherence_time,
         "antennas": antennas,
         "user_bits": _collapsed(constellation.user_bits) if constellation.has_labels else None,
-        "constellation": Path(s.constellation).name if family is None else str(family),
+        "constellation": assumptions.file_name(s.constellation) if family is None else str(family),
         "constellation_digest": digest(constellation.points) if not family or family.entry.searched else None,
         "precoder_type": s.precoder_type,
     }
 
 
-def _kind_of_fading(s: Settings) -> str:
-    implied = any(value is not None for value in (s.angles, s.spacing, s.spread_deg, s.correlation))
-    return s.fading or ("correlated" if implied else "uncorrelated")
-
-
 def _fading(s: Settings, correlations: np.ndarray) -> dict[str, Any]:
     """Return the settings of the spatial correlation, the same however they were spelled."""
-    scattering = _kind_of_fading(s) == "correlated" and s.correlation is None
+    scattering = s.kind_of_fading == "correlated" and s.correlation is None
+    white = isinstance(s.correlation, np.ndarray) and is_uncorrelated(correlations[0])
     return {
-        "fading": _kind_of_fading(s),
+        "fading": "uncorrelated" if white else s.kind_of_fading,
         "gains": _collapsed(s.gains or (1.0,)),
         "angles": s.angles and list(s.angles),
         "spacing": _or(s.spacing, building.DEFAULT_SPACING) if scattering else None,
         "spread_deg": _or(s.spread_deg, building.DEFAULT_SPREAD_DEG) if scattering else None,
         "draws": s.draws,
-        "correlation": s.correlation and Path(s.correlation).name,
-        "correlation_digest": s.correlation and digest(correlations),
+        "correlation": None if s.correlation is None else assumptions.file_name(s.correlation),
+        "correlation_digest": None if s.correlation is None else digest(correlations),
     }
 
 
@@ -229,7 +296,7 @@ def _budget(s: Settings, info: CurveInfo) -> Budget:
 def _batch_size(info: CurveInfo, constellation: Constellation) -> int:
     """Return a power of two that hides the cost of a call, yet keeps a batch short and its memory small."""
     hypotheses = sum(constellation.sizes)
-    if info.family == "exact" or "tv" in info.scenario["metrics"]:
+    if info.family in ("exact", "ncsim.demappers.exact:ExactDemapper") or "tv" in info.scenario["metrics"]:
         hypotheses = max(hypotheses, math.prod(constellation.sizes) // 16)
     draws = 2 * (constellation.num_users + constellation.coherence_time) * info.scenario["antennas"]
     frames = min(

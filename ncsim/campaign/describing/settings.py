@@ -1,9 +1,12 @@
 """Every setting of a curve, spelled out once: Python arguments, TOML keys and flags all come from here."""
 
+import functools
+import operator
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
 
 from ncsim.campaign.describing import building
@@ -16,12 +19,20 @@ from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.entry import MAX_ITERATIONS
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list, literal, split_list
+from ncsim.constellations.constellation import Constellation, as_constellation
+from ncsim.fading.correlation import as_correlation
 from ncsim.support import InputError, checks
 
 METRICS = ("ser", "gmi", "rate", "bit-gmi", "tv")
 MAX_FRAMES = 10**12
 MAX_DRAWS = 100
 MAX_LABEL_LENGTH = 200
+#: The settings that describe the spatial correlation, and what a receiver can assume besides a channel's options.
+SCATTERING, MATRICES = (
+    ("angles", "spacing", "spread_deg"),
+    ("correlation", "correlation_axes", "correlation_variable"),
+)
+ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
 DEFAULT_SNR = "-2:0.5:20"
 DEFAULT_SNR_TARGET_BER = 1e-4
 
@@ -91,11 +102,61 @@ def _part(kind: type[Spec]) -> Check:
         if isinstance(value, list | tuple) or (isinstance(value, str) and len(split_list(value)) > 1):
             _single(name, as_list(value))
         spec = kind.parse("none" if value is None else value)
-        if not spec.options and spec.cls is None:
+        if not spec.options and spec.target is None:
             return spec.name
         return value.strip() if isinstance(value, str) else spec
 
     return check
+
+
+def _points(name: str, value: Any) -> str | Constellation:
+    if hasattr(value, "freeze"):
+        raise InputError(f"{name} takes fixed points: pass its freeze(), or the link that holds it as link=")
+    return as_constellation(value) if isinstance(value, Constellation | np.ndarray) else text(name, value)
+
+
+def _matrices(name: str, value: Any) -> str | np.ndarray:
+    if isinstance(value, str | os.PathLike) or np.isscalar(value):
+        return text(name, value)
+    matrices = checks.complex_array(name, value)
+    return as_correlation(matrices[None])[0] if matrices.ndim == 2 else as_correlation(matrices)
+
+
+def pairs(name: str, value: Any, form: str) -> list[tuple[Any, Any]]:
+    """Return the items of a dict, or of one or more texts of this ``form``."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    split = [str(item).partition("=") for item in (value if isinstance(value, list | tuple) else [value])]
+    if not all(equals for _, equals, _ in split):
+        raise InputError(f"write each {name} once, as {form}; got {value!r}")
+    return [(key, text) for key, _, text in split]
+
+
+def assumed_key(key: object) -> str:
+    """Return a key of ``assume``. Only an option of the user's own channel keeps its capitals."""
+    known = [
+        *ASSUMED,
+        *Settings.model_fields,
+        *(name for entry in CHANNELS.values() for name in entry.options),
+    ]
+    return spelled(key) if spelled(key) in known else str(key).strip().replace("-", "_")
+
+
+def _assumptions(name: str, value: Any) -> dict[str, Any]:
+    """Check the values of settings. Any other key is left to the channel, whose option it may be."""
+    clean: dict[str, Any] = {}
+    for typed, given in pairs("assumption", value or (), "KEY=VALUE, such as noise-db=3"):
+        key = assumed_key(typed)
+        if key in clean or given is None or (isinstance(given, str) and not given.strip()):
+            raise InputError(f"give {name} {typed} once, with a value")
+        if key == "noise_db":
+            limit = framing.MAX_NOISE_ERROR_DB
+            clean[key] = _number(-limit, limit)(f"{name}.noise-db", given)
+        elif key in ASSUMED:
+            clean[key] = getattr(Settings(**{key: given}), key)
+        else:
+            clean[key] = literal(given) if isinstance(given, str) else given
+    return clean
 
 
 def _by_code(flag: str) -> str:
@@ -172,15 +233,15 @@ class Settings(BaseModel):
     bits: tuple[int, ...] | None = setting(
         _many(integer(1, checks.MAX_BITS)), None, "B", _SIGNAL,
         f"Bits a symbol, of all users or of each (4,4,8). Default: {DEFAULT_BITS}; pilot: 4-QAM.")
-    constellation: str = setting(
-        text, "cube-split", "NAME|FILE", _SIGNAL, f"{', '.join(CONSTELLATIONS)}, or a file.")
+    constellation: str | Constellation = setting(
+        _points, "cube-split", "NAME|FILE", _SIGNAL, f"{', '.join(CONSTELLATIONS)}, or a file.")
     constellation_axes: str | None = setting(
         text, None, "AXES", _SIGNAL, "The order of the axes in the file, such as MT or KMT.")
     constellation_variable: str | None = setting(text, None, "NAME", _SIGNAL, "Which array of the file.")
     precoder_type: int = setting(integer(1, 2), 1, "1|2", _SIGNAL, "The precoders that separate the users.")
 
     channel: str | ChannelSpec = setting(
-        _part(ChannelSpec), DEFAULT_CHANNEL, "NAME", _CHANNEL, f"{', '.join(CHANNELS)} or module:Class{_OPTIONS}")
+        _part(ChannelSpec), DEFAULT_CHANNEL, "NAME", _CHANNEL, f"{', '.join(CHANNELS)} or module:name{_OPTIONS}")
     antennas: int | None = setting(
         integer(1, checks.MAX_ANTENNAS), None, "N", _CHANNEL,
         f"Receive antennas. Default: {building.DEFAULT_ANTENNAS}.")
@@ -199,16 +260,17 @@ class Settings(BaseModel):
         _number(0, 180), None, "X", _CHANNEL,
         f"Angular standard deviation in degrees. Default: {building.DEFAULT_SPREAD_DEG:g}.")
     draws: int = setting(integer(1, MAX_DRAWS), 1, "D", _CHANNEL, "Draws of the angles to average over.")
-    correlation: str | None = setting(text, None, "FILE", _CHANNEL, "Your own correlation matrices.")
+    correlation: str | np.ndarray | None = setting(
+        _matrices, None, "FILE", _CHANNEL, "Your own correlation matrices.")
     correlation_axes: str | None = setting(
         text, None, "AXES", _CHANNEL, "The order of the axes in the file, such as KNN or NNK.")
     correlation_variable: str | None = setting(text, None, "NAME", _CHANNEL, "Which array of the file.")
 
     demapper: tuple[DemapperSpec, ...] = setting(
         _many(lambda name, value: DemapperSpec.parse(value)), "ep,epak,mmse-sia,pocis", "LIST", _LINK,
-        f"Any of {', '.join(catalog.DEMAPPERS)} and module:Class; options as in 'ep(num_iter=3)'.")
+        f"Any of {', '.join(catalog.DEMAPPERS)} and module:name; options as in 'ep(num_iter=3)'.")
     code: str | CodeSpec = setting(
-        _part(CodeSpec), "turbo", "NAME", _LINK, f"{', '.join(codes.CODES)} or module:Class{_OPTIONS}")
+        _part(CodeSpec), "turbo", "NAME", _LINK, f"{', '.join(codes.CODES)} or module:name{_OPTIONS}")
     info_bits: int = setting(
         integer(1, 10**6), codes.DEFAULT_INFO_BITS, "k", _LINK,
         f"Information bits of a coded packet. {_by_code('info_bits')}")
@@ -223,6 +285,10 @@ class Settings(BaseModel):
     extrinsic_scale: float = setting(
         _number(framing.MIN_EXTRINSIC_SCALE, framing.MAX_EXTRINSIC_SCALE), 1, "X", _LINK,
         "Multiplies the LLRs that the decoder gets; about 0.8 suits EP in several passes.")
+    assume: dict[str, Any] = setting(
+        _assumptions, (), "KEY=VALUE", _LINK,
+        "Tell the receiver alone another fading, angles, spread-deg, spacing, gains, correlation or option of the "
+        "channel; noise-db=3 tells it a noise variance that is 3 dB too high.")
     backend: str = setting(_word(catalog.BACKENDS), "auto", "NAME", _LINK, f"{', '.join(catalog.BACKENDS)}.")
     precision: str = setting(_word(catalog.PRECISIONS), "single", "NAME", _LINK, "single or double.")
     label: str | None = setting(_label, None, "TEXT", _LINK, "The curve's name in tables and plots.")
@@ -255,6 +321,12 @@ class Settings(BaseModel):
         if self.snr is not None and self.ebno is not None:
             raise InputError("give the points as snr or as ebno, not both")
 
+    @property
+    def kind_of_fading(self) -> str:
+        """``fading``, also where the other settings only imply it."""
+        implied = any(getattr(self, name) is not None for name in (*SCATTERING, "correlation"))
+        return self.fading or ("correlated" if implied else "uncorrelated")
+
     def parts(self, kind: str) -> tuple[Spec, ...]:
         """Return the demappers, the code or the channel."""
         others: dict[str, Spec] = {
@@ -273,4 +345,11 @@ class Settings(BaseModel):
 def overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     """Return what ``above`` leaves in force of ``below``; ``snr`` and ``ebno`` replace each other."""
     hidden = set(above) | ({"snr", "ebno"} if {"snr", "ebno"} & set(above) else set())
+    hidden |= {f"assume.{key}" for key in _assumptions("assume", above.get("assume", ()))}
     return {name: value for name, value in below.items() if name not in hidden}
+
+
+def assuming(*tables: dict[str, Any]) -> dict[str, Any]:
+    """Return the assumptions of all these tables of settings as one more table. The later ones win."""
+    each = [_assumptions("assume", table.get("assume", ())) for table in tables]
+    return {"assume": functools.reduce(operator.or_, each)} if any(each) else {}

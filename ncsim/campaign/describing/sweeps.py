@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 from ncsim.campaign.describing.resolving import Parts
-from ncsim.campaign.describing.settings import Settings, key_name, overlay, spelled
+from ncsim.campaign.describing.settings import ASSUMED, Settings, assuming, key_name, overlay, pairs, spelled
 from ncsim.catalog.channels import ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
@@ -24,26 +24,18 @@ _NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "targe
 
 
 def parse(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
-    """Return the values of each swept key: a setting, an option, or ``kind.option``."""
-    if isinstance(value, str | list | tuple):
-        split = [str(item).partition("=") for item in ([value] if isinstance(value, str) else value)]
-        if not all(equals for _, equals, _ in split):
-            raise InputError(f"write each sweep once, as KEY=VALUES, such as antennas=4,8; got {value!r}")
-        pairs = [(key, values) for key, _, values in split]
-    elif isinstance(value, Mapping):
-        pairs = []
-        for key, values in value.items():  # TOML reads kind.option as a table.
-            nested = isinstance(values, Mapping) and spelled(key) in _KINDS
-            pairs += (
-                [(f"{key}.{option}", own) for option, own in values.items()] if nested else [(key, values)]
-            )
-    else:
-        raise InputError(f"sweep must map settings to lists of values, got {value!r}")
+    """Return the values of each swept key: a setting, an option, ``kind.option`` or ``assume.key``."""
+    listed: list[tuple[Any, Any]] = []
+    for key, values in pairs(name, value, "KEY=VALUES, such as antennas=4,8"):
+        nested = isinstance(values, Mapping) and spelled(key) in (*_KINDS, "assume")  # TOML's kind.option.
+        listed += [(f"{key}.{option}", own) for option, own in values.items()] if nested else [(key, values)]
     swept: dict[str, tuple[Any, ...]] = {}
-    for key, values in pairs:
+    for key, values in listed:
         kind, dot, option = str(key).strip().replace("-", "_").rpartition(".")
         # Only an option of the user's own class keeps its capitals.
         key = kind.lower() + dot + (spelled(option) if spelled(option) in _known_keys() else option)
+        if key == "assume":
+            raise InputError("sweep one assumption at a time, as in assume.noise-db=0,3")
         if key in _NOT_SWEPT:
             raise InputError(f"{key} cannot be swept: set it once, or for each curve in a [[curve]] table")
         if key in swept:
@@ -60,19 +52,23 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
         for table in tables
     ]
     whole_turbo = _keeps_turbo_whole(base, owns)
-    found = []
+    assumed = [key for key in sweep if key.startswith("assume.")]
+    found, swept_options = [], [key for key in sweep if key not in (*Settings.model_fields, *assumed)]
     for own in owns:
-        options = {key: own.pop(key) for key in sweep if key not in Settings.model_fields}
+        options = {key: own.pop(key) for key in swept_options}
+        own |= assuming(base, {"assume": {key.partition(".")[2]: own.pop(key) for key in assumed}}, own)
         idle = _idle(own) + ["codeword_bits"] * (whole_turbo and spelled(own.get("code")) == "turbo")
         settings = Settings(
             **{key: value for key, value in overlay(base, own).items() if key not in idle} | own
         )
         parts: Table = {"code": CodeSpec.parse(settings.code), "channel": ChannelSpec.parse(settings.channel)}
-        if family := ConstellationSpec.named(settings.constellation):
+        if isinstance(settings.constellation, str) and (
+            family := ConstellationSpec.named(settings.constellation)
+        ):
             parts["constellation"] = family
         found += [(settings, parts | {"demapper": receiver}, options) for receiver in settings.demapper]
 
-    for key in [key for key in sweep if key not in Settings.model_fields]:
+    for key in swept_options:
         takers = [
             (parts, kind, values[key])
             for _, parts, values in found
@@ -93,7 +89,7 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
 
 def _known_keys() -> list[str]:
     options = {name for kind in _KINDS.values() for entry in kind.entries.values() for name in entry.options}
-    return [*Settings.model_fields, *sorted(options)]
+    return [*Settings.model_fields, *ASSUMED, *sorted(options)]
 
 
 def _takes(part: Spec, key: str) -> bool:
@@ -101,7 +97,7 @@ def _takes(part: Spec, key: str) -> bool:
     kind, _, option = key.rpartition(".")
     if kind not in ("", part.kind) or option in part.options:
         return False
-    return (bool(kind) and part.is_custom) or option in part.option_names()
+    return (bool(kind) and part.is_custom and part.instance is None) or option in part.option_names()
 
 
 def _refuse_idle_sweep(key: str, own_options: set[str]) -> NoReturn:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ncsim.campaign.describing.curves import CurveInfo, digest
+from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.catalog.values import spell
 from ncsim.support import InputError
+
+_CHANGED = "has changed: it does not do what it did when those counts were made"
 
 
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:
@@ -18,9 +20,9 @@ def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[
             _differences(old[a], new[b]) for a in old.keys() - new.keys() for b in new.keys() - old.keys()
         )
         differences = min(pairs, key=lambda found: (len(found), found))
-    sources = {info.family: info.source for info in stored}
-    changed = {info.family for info in asked if sources.get(info.family, info.source) != info.source}
-    differences += [f"the code of {name} has changed" for name in sorted(changed)]
+    for name in sorted({info.family for info in asked}):
+        was, now = ({info.source for info in infos if info.family == name} for infos in (stored, asked))
+        differences += [f"{name} {_CHANGED}"] * bool(was - now and now - was)
     defaults = {info.key: info.options for info in stored}
     for info in asked:
         known = {name: value for name, value in defaults.get(info.key, {}).items() if name in info.options}
@@ -40,10 +42,10 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
             continue
         if key.endswith("_digest"):
             kind = key.removesuffix("_digest")
-            if kind not in ("code", "channel"):
-                found.append(f"the contents of the {kind} differ")
+            if kind not in PARTS:
+                found.append(f"the contents of the {kind.replace('assume.', 'assumed ')} differ")
             elif old.get(kind) == new.get(kind):
-                found.append(f"the code of {new[kind].partition('(')[0]} has changed")
+                found.append(f"{new[kind].partition('(')[0].strip()} {_CHANGED}")
         else:
             name = key.removeprefix("user_").replace("_", "-")
             was, now = ("unset" if value is None else spell(value) for value in (old.get(key), new.get(key)))

@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 from matplotlib.transforms import ScaledTranslation
 
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.labels import shared_settings
 from ncsim.campaign.reporting import table as tables
 from ncsim.catalog import demappers as catalog
 
@@ -119,7 +120,7 @@ def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric:
             legend.append((ax.plot(reused[axis], heights, **_RING)[0], "detected blocks reused"))
 
     ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
-    title = textwrap.fill(tables.shared_settings(list(curves.values())), 72, break_on_hyphens=False)
+    title = textwrap.fill(shared_settings(list(curves.values())), 72, break_on_hyphens=False)
     ax.set_title(title, fontsize="medium", parse_math=False)
     ax.grid(which="major", color="0.85")
     ax.grid(which="minor", color="0.94")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.reporting import crossings, table
 from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
 from ncsim.campaign.reporting.tally import Tally
@@ -44,7 +45,7 @@ class Results:
         self, curves: Sequence[MeasuredCurve], complete: bool = True, labels: Sequence[str] = ()
     ) -> None:
         self.curves, self.complete = tuple(curves), complete
-        self.labels = list(labels) or table.curve_labels([c.info for c in curves], [c.origin for c in curves])
+        self.labels = list(labels) or curve_labels([c.info for c in curves], [c.origin for c in curves])
 
     @classmethod
     def of(cls, store: Store, infos: Sequence[CurveInfo] | None = None, complete: bool = True) -> "Results":

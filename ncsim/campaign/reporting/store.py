@@ -18,7 +18,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import ncsim
-from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.curves import PARTS, CurveInfo
 from ncsim.campaign.reporting.compatibility import check_compatible
 from ncsim.campaign.reporting.tally import Moments, Tally
 from ncsim.support import InputError
@@ -44,6 +44,14 @@ class Store:
     def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
         """Announce the curves of a run."""
         self.curves |= {info.key: info for info in curves}
+
+    def supersede(self, curves: Sequence[CurveInfo]) -> None:
+        """Mark the stored curves that have other versions of these curves' parts. Their counts stay."""
+        for key, old in self.curves.items():
+            for kind in PARTS:
+                versions = {new.version(kind) for new in curves if new.shares(kind, old)}
+                if versions and old.version(kind) not in versions:
+                    self.curves[key] = old.model_copy(update={"superseded": True})
 
     def put(self, key: str, snr_db: float, tally: Tally) -> None:
         """Replace a point's tally with one over more frames."""
@@ -95,7 +103,7 @@ class FolderStore(Store):
     def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
         """Refuse curves of another experiment; else record them, with the versions of the libraries."""
         counted = {key: info for key, info in self.curves.items() if key in self.tallies}
-        check_compatible(self.folder, list(counted.values()), curves)
+        check_compatible(self.folder, [info for info in counted.values() if not info.superseded], curves)
         self.curves = counted
         super().declare(curves, experiment)
         run = {"experiment": experiment, "versions": _library_versions()}

@@ -1,16 +1,15 @@
 """From tallies to the rows of ``results.csv``."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ncsim import metrics
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.labels import curve_labels, shared_settings, word  # noqa: F401 (released here)
 from ncsim.campaign.reporting import statistics
 from ncsim.campaign.reporting.tally import REUSE, WEIGHTED, Tally
-from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
 COLUMNS = (
@@ -20,9 +19,6 @@ COLUMNS = (
     *("symbols", "symbol_errors", "ser", "ser_low", "ser_high"),
 )
 RATES = ("gmi", "bit_gmi", "rate")
-_SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
-_FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
-_SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
 
 
 def rows(
@@ -114,56 +110,3 @@ def _rates(info: CurveInfo, tally: Tally, block: float) -> dict[str, float]:
         for index in range(len(tally["tv"].total)):
             add(f"tv_{index + 1}", "tv", index, 1.0)
     return row | ({"code_rate": info.code_rate} if "bit_gmi" in row else {})
-
-
-def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = None) -> list[str]:
-    """Return a distinct name for each curve: its own label, or its demapper and the settings that vary."""
-    groups = {info.label: [o for o in infos if info.label in (None, o.label)] for info in infos}
-    keys = dict.fromkeys(key for info in infos for key in info.settings)
-    varying = {label: [key for key in keys if _varies(key, peers)] for label, peers in groups.items()}
-    labels = []
-    for info in infos:
-        words = [info.label] if info.label else []
-        if not info.label or len({other.demapper for other in groups[info.label]}) > 1:
-            words.append(info.demapper_label)
-        words += [
-            word(key, value) for key in varying[info.label] if (value := info.settings.get(key)) is not None
-        ]
-        labels.append(", ".join(words))
-    for marks in (origins or [""] * len(infos), [str(number + 1) for number in range(len(infos))]):
-        counts = Counter(labels)
-        labels = [f"{a} ({b})" if counts[a] > 1 and b else a for a, b in zip(labels, marks, strict=True)]
-    return labels
-
-
-def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
-    if key.endswith("_digest") or key == "metrics":
-        return False
-    # A setting that follows from another one says nothing new unless it varies by itself.
-    cause = _FOLLOWS.get(key)
-    values = {
-        (spell(info.settings.get(cause or "")), spell(info.settings[key]))
-        for info in infos
-        if info.settings.get(key) is not None
-    }
-    if key == "reuse":
-        return len({info.reuse for info in infos}) > 1
-    # A code's length also varies if some curves of that code leave it unset.
-    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in FLAGS}
-    return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
-
-
-def word(key: str, value: Any) -> str:
-    """Return one setting as a legend or a title shows it."""
-    if key in _SELF_EVIDENT:
-        return "uncoded" if (key, value) == ("code", "none") else str(value)
-    return f"{_SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
-
-
-def shared_settings(infos: Sequence[CurveInfo]) -> str:
-    """Return the main settings that all the curves have in common."""
-    keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
-    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse")}
-    return ", ".join(
-        word(key, *found) for key, found in values.items() if len(found) == 1 and found != {"None"}
-    )

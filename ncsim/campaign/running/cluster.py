@@ -21,8 +21,10 @@ from distributed.comm import get_address_host
 from threadpoolctl import threadpool_limits
 
 from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.running import travel
 from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
 from ncsim.support import InputError, loading, notices, threads
+from ncsim.support.versions import release
 
 CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
@@ -76,7 +78,7 @@ def share_of_cores(worker_threads: int, workers_on_host: int) -> int:
     return max(1, min(worker_threads, threads.open_cores(), (os.cpu_count() or 1) // workers_on_host))
 
 
-def _work(simulate: Simulate, job: Job, unit: AnyUnit, hosts: dict[str, int], topic: str) -> Outcome:
+def _work(simulate: Simulate, unit: AnyUnit, hosts: dict[str, int], topic: str, job: bytes) -> Outcome:
     worker = distributed.get_worker()
     count = share_of_cores(worker.state.nthreads, hosts.get(get_address_host(worker.address), 1))
     if getattr(worker, "ncsim_threads", None) != count:
@@ -85,11 +87,7 @@ def _work(simulate: Simulate, job: Job, unit: AnyUnit, hosts: dict[str, int], to
         threadpool_limits(count)
         loading.limit_threads(count)
     with notices.listening(functools.partial(worker.log_event, topic)):
-        return simulate(job, unit)
-
-
-def _held(job: Job) -> Job:
-    return job
+        return simulate(travel.unpack(job), unit)
 
 
 class ClusterPool:
@@ -99,7 +97,7 @@ class ClusterPool:
     """
 
     def __init__(self, client: distributed.Client, simulate: Simulate) -> None:
-        self._client, self._simulate = client, simulate
+        self._client, self._simulate, self._task = client, simulate, travel.opener()
         self._jobs: dict[str, distributed.Future] = {}
         self._running: dict[distributed.Future, str] = {}
         self._load: Counter[str] = Counter()
@@ -145,12 +143,11 @@ class ClusterPool:
         """Start a unit."""
         if unit.key not in self._jobs:
             # Sent once, and as a task, which Dask can redo if the workers that hold it die.
-            self._jobs[unit.key] = self._submit("job", _held, job)
+            self._jobs[unit.key] = self._submit("job", bytes, travel.pack(job))
         worker = min(self._threads, key=self._load.__getitem__, default="")
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        future = self._submit(
-            "unit", _work, self._simulate, self._jobs[unit.key], unit, self._hosts, self._topic, **place
-        )
+        call = travel.pack(functools.partial(_work, self._simulate, unit, self._hosts, self._topic))
+        future = self._submit("unit", self._task, release(), call, self._jobs[unit.key], **place)
         self._running[future] = worker
         self._load[worker] += 1
         future.add_done_callback(self._ended.put)
@@ -168,11 +165,17 @@ class ClusterPool:
         ended += [self._ended.get() for _ in range(self._ended.qsize())]
         self._load.subtract(self._running.pop(future) for future in ended)
         try:
-            return self._client.gather(ended)
+            outcomes = self._client.gather(ended)
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise ConnectionError(
                 f"the cluster gave up on a unit ({error}). The same command resumes"
             ) from error
+        for other in [outcome for outcome in outcomes if isinstance(outcome, str)]:
+            raise InputError(
+                f"this is ncsim {release()}, but a worker has {other}, and might count differently: install the same "
+                "there, and restart the workers"
+            )
+        return outcomes
 
     def close(self) -> None:
         """Drop the units that are still under way."""

@@ -1,7 +1,9 @@
 """Where units run: in this process, or on a Dask cluster."""
 
 import contextlib
+import importlib
 from collections.abc import Iterator
+from types import ModuleType
 from typing import TYPE_CHECKING, Protocol
 
 from ncsim.campaign.describing.curves import Job
@@ -44,20 +46,26 @@ class LocalPool:
         return [self._simulate(*self._waiting.pop())]
 
 
+def cluster_module(client: "Client | None", workers: int | None, scheduler: str | None) -> ModuleType | None:
+    """Return the module that needs Dask, if the run does."""
+    if client is None and scheduler is None and workers in (None, 1):
+        return None
+    try:
+        return importlib.import_module("ncsim.campaign.running.cluster")
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"workers need {error.name}, from ncsim's cluster extra: pip install 'dask[distributed]'"
+        ) from None
+
+
 @contextlib.contextmanager
 def open_pool(
     simulate: Simulate, client: "Client | None", workers: int | None, scheduler: str | None
 ) -> Iterator[Pool]:
     """Give a pool on ``client``, else on the cluster at ``scheduler``, else of ``workers`` processes."""
-    if client is None and scheduler is None and workers in (None, 1):
+    if (cluster := cluster_module(client, workers, scheduler)) is None:
         yield LocalPool(simulate)
         return
-    try:
-        from ncsim.campaign.running import cluster
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"workers need {error.name}, from ncsim's cluster extra: pip install 'dask[distributed]'"
-        ) from None
     with contextlib.ExitStack() as stack:
         if client is None:
             client = stack.enter_context(

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,13 +13,15 @@ from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.store import FolderStore, Store, writing
 from ncsim.campaign.reporting.tally import Tally
-from ncsim.campaign.running.pools import LocalPool, Pool, open_pool
+from ncsim.campaign.running import pools
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import compile_while_loading, simulate_unit
 from ncsim.support import checks
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from ncsim.link.chain import Link
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Progress:
 
 
 def run(
-    experiment: Experiment,
+    experiment: "Experiment | Link | Mapping[str, Link]",
     out: str | os.PathLike[str] | Store | None = None,
     *,
     client: "Client | None" = None,
@@ -49,13 +51,14 @@ def run(
     stop: threading.Event | None = None,
     unit_seconds: float = 1.0,
     simulate: Simulate = simulate_unit,
+    anew: bool = False,
 ) -> Results:
     """Simulate what ``out`` still lacks of the experiment, and return the experiment's curves.
 
-    Any thread may call it. Links stay built between calls.
+    Any thread may call it. Links of built-in parts stay built between calls, and the user's parts never do.
 
     Args:
-        experiment: what to simulate.
+        experiment: what to simulate. A link, or a dict of labels and links, takes the default SNRs and budget.
         out: the result folder, which gets the counts as they come, and the table and plots however the run
             ends. Or a ``Store``, which keeps counts in memory. By default ``experiment.out``, or nowhere.
         client: a Dask ``Client`` to run on, in place of the experiment's ``workers`` or ``scheduler``.
@@ -63,13 +66,24 @@ def run(
         stop: once it is set, the run returns what it has, with ``complete=False``.
         unit_seconds: the length of a work unit, and so about what a crash loses on each worker.
         simulate: what simulates a unit; by default, ncsim's link.
+        anew: where a part of the user's has changed, start its curve again beside the old one, as a ``Store`` always
+            does. Otherwise a folder refuses the run.
     """
     unit_seconds = checks.number("unit_seconds", unit_seconds, 0)
-    target = out or experiment.out or Store()
-    infos = [curve.info for curve in experiment.curves]
-    with contextlib.nullcontext(target) if isinstance(target, Store) else writing(Path(target)) as store:
+    experiment = experiment if isinstance(experiment, Experiment) else Experiment(link=experiment)
+    target, asked = out or experiment.out or Store(), experiment.current_curves()
+    with contextlib.ExitStack() as stack:
+        store = target if isinstance(target, Store) else stack.enter_context(writing(Path(target)))
+        curves = stack.enter_context(prepared(asked, store))
+        infos = [curve.info for curve in curves]
+        schedule = Schedule(curves, store, unit_seconds)
+        jobs = [curve.curve.job for curve in schedule.curves.values() if not curve.finished]
+        where = client, experiment.workers, experiment.scheduler
+        if jobs and (cluster := pools.cluster_module(*where)):
+            cluster.travel.check_travel(jobs)
+        if anew:
+            store.supersede(infos)
         store.declare(infos, experiment.plain())
-        schedule = Schedule(experiment.curves, store, unit_seconds)
 
         def snapshot() -> Results:
             return Results.of(store, infos, complete=schedule.finished)
@@ -85,12 +99,10 @@ def run(
                 )
 
         try:
-            if not schedule.finished:
-                with open_pool(simulate, client, experiment.workers, experiment.scheduler) as pool:
-                    if isinstance(pool, LocalPool) and simulate is simulate_unit:
-                        compile_while_loading(
-                            [curve.curve.job for curve in schedule.curves.values() if not curve.finished]
-                        )
+            if jobs:
+                with pools.open_pool(simulate, *where) as pool:
+                    if isinstance(pool, pools.LocalPool) and simulate is simulate_unit:
+                        compile_while_loading(jobs)
                     _work(schedule, pool, report, stop or threading.Event())
         except BaseException:
             with contextlib.suppress(OSError):
@@ -100,7 +112,24 @@ def run(
         return snapshot()
 
 
-def _work(schedule: Schedule, pool: Pool, report: Callable[[AnyUnit], None], stop: threading.Event) -> None:
+@contextlib.contextmanager
+def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]:
+    """Give the curves as the store knows them, and leave the generators in the user's instances as they were."""
+    if not any(curve.job.own_parts for curve in curves):
+        yield curves
+        return
+    from ncsim.campaign.running.recognising import recognised
+    from ncsim.channels.seeded import generators_kept
+
+    with generators_kept(
+        [part.instance for curve in curves for part in (curve.job.receiver, curve.job.code)]
+    ):
+        yield recognised(curves, store)
+
+
+def _work(
+    schedule: Schedule, pool: pools.Pool, report: Callable[[AnyUnit], None], stop: threading.Event
+) -> None:
     under_way = 0
     while not schedule.finished and not stop.is_set():
         slots = pool.slots

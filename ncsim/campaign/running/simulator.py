@@ -10,22 +10,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-import ncsim
 from ncsim import metrics
 from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.describing.links import build_demapper, build_link
 from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
+from ncsim.catalog import importing
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group
 from ncsim.support import InputError
-from ncsim.support.loading import import_tensorflow
 
 if TYPE_CHECKING:
-    from ncsim.demappers.base import Demapper
-    from ncsim.link.chain import Frames, Link
+    from ncsim.link.chain import Frames
 
 # One unit at a time in a process: each one already uses all the cores that the process was given.
 _lock = threading.Lock()
@@ -48,8 +47,11 @@ def compile_while_loading(jobs: Sequence[Job]) -> None:
 def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:
     """Simulate a unit. With D draws of the correlation, its frame f is frame ``f // D`` of draw ``f % D``."""
     with _lock:
-        draws = _simulators.pop(unit.key, None) or [Simulator(job, d) for d in range(len(job.correlations))]
-        _simulators[unit.key] = draws
+        with importing.one_use():
+            draws = _simulators.pop(unit.key + job.run, None) or [
+                Simulator(job, d) for d in range(len(job.correlations))
+            ]
+        _simulators[unit.key + job.run] = draws
         while len(_simulators) > _MAX_CACHED_CURVES:
             _simulators.popitem(last=False)
         start = time.perf_counter()
@@ -62,54 +64,30 @@ def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:
         return Outcome(unit, samples, time.perf_counter() - start)
 
 
-def build_link(job: Job, draw: int = 0) -> "Link":
-    """Return the ``ncsim.Link`` of a curve."""
-    import_tensorflow()
-    scenario, precision = job.info.scenario, job.info.scenario["precision"]
-    digests = {kind: scenario.get(f"{kind}_digest", "") for kind in ("code", "channel")} | {
-        "demapper": job.info.source
-    }
-    for part in (job.receiver, job.code, job.channel):
-        if part.cls is None and part.source_digest() != digests[part.kind]:
-            raise InputError(f"the code of {part.name} has changed since the run began, or differs here")
-    channel = job.channel.build(job.correlations[draw], precision)
-    return ncsim.Link(
-        mapper=ncsim.Mapper(job.constellation, precision=precision),
-        channel=channel,
-        demapper=_demapper(job, channel.correlation, job.receiver, symbols=False),
-        code=job.code.build(precision),
-        seed=scenario["seed"],
-        num_passes=scenario["passes"],
-        extrinsic_scale=job.info.settings["extrinsic_scale"],
-    )
-
-
-def _demapper(job: Job, correlation: np.ndarray, receiver: DemapperSpec, symbols: bool) -> "Demapper":
-    arguments = {name: job.info.scenario[name] for name in ("backend", "precision")}
-    if symbols or not job.constellation.has_labels:
-        arguments["output"] = "symbol"
-    if not receiver.is_soft:
-        arguments["hard_out"] = True
-    return receiver.build(job.constellation, correlation, **arguments)
-
-
 class Simulator:
     """One curve's link for one draw of the correlation, and what measures its frames."""
 
     def __init__(self, job: Job, draw: int) -> None:
         self._job, self._draw = job, draw
         self._link = build_link(job, draw)
+        self._confirm(
+            "does not do here what it did as the run began. A worker may hold an older import or other files: "
+            "restart it. Or the part was changed meanwhile: run again"
+        )
+        from ncsim.demappers.calling import gives_soft_output
+
         correlation = self._link.channel.correlation
         self._metrics = set(job.info.scenario["metrics"])
-        if not (job.receiver.is_soft and self._link.demapper.soft_output):
+        if not (job.receiver.is_soft and gives_soft_output(self._link.demapper)):
             self._metrics &= {"rate"}
-        if job.receiver.name != "exact":
+        if not job.receiver.is_exact:
             self._metrics -= {"rate"}
         if self._metrics & {"rate", "tv"}:
-            self._exact = _demapper(job, correlation, DemapperSpec("exact"), symbols=True)
+            self._exact = build_demapper(job, correlation, DemapperSpec("exact"), symbols=True)
         if "tv" in self._metrics:
             self._shortened = [
-                _demapper(job, correlation, short, symbols=True) for short in _shortened(job.receiver)
+                build_demapper(job, np.asarray(self._link.demapper.correlation), short, symbols=True)
+                for short in _shortened(job.receiver)
             ]
 
     def run(self, snr_db: float, first_frame: int, frames: int, reuse: int = 1) -> Samples:
@@ -133,7 +111,7 @@ class Simulator:
                 if self._job.constellation.has_labels
                 else (sent.indices, sent.indices_hat)
             )
-            batches.append(self._measure(sent))
+            batches.append(self._measure(sent, snr_db))
             if self._job.info.reuse != 1:
                 group.append(sent._replace(y=None, log_posterior=None))
             if len(group) * size == GROUP_FRAMES:
@@ -160,9 +138,16 @@ class Simulator:
         by_frame = [samples.get("bit_errors", samples["symbol_errors"]).sum(), samples["packet_errors"].sum()]
         if by_frame != totals:
             raise RuntimeError(f"the frames hold {by_frame} errors, but sim_ber counted {totals}")
+        self._confirm("has changed during the run, so its last frames are not counted: run again", snr_db)
         return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
 
-    def _measure(self, sent: "Frames") -> Samples:
+    def _confirm(self, cause: str, near: float | None = None) -> None:
+        if self._job.info.witnesses and not self._draw:
+            from ncsim.campaign.running.witness import confirm
+
+            confirm(self._job, self._link, cause, near)
+
+    def _measure(self, sent: "Frames", snr_db: float) -> Samples:
         """Return each frame's errors, in all and by user, and its rates in bits a channel use."""
         constellation, indices = self._job.constellation, np.asarray(sent.indices)
         wrong = indices != np.asarray(sent.indices_hat)
@@ -173,14 +158,19 @@ class Simulator:
         by_user["packet_errors"] = wrong.any(axis=2).astype(int)
         samples = {name: errors.sum(axis=1) for name, errors in by_user.items()}
         samples |= {BY_USER + name: errors for name, errors in by_user.items()}
-        for name, values in self._by_block(sent, indices.swapaxes(1, 2)).items():
+        for name, values in self._by_block(sent, indices.swapaxes(1, 2), snr_db).items():
             if not np.isfinite(values).all():
                 raise InputError(f"{self._job.receiver} gave NaN posteriors, so its {name} is undefined")
             samples[name] = values.mean(axis=1) / (1 if name == "tv" else constellation.coherence_time)
         return samples
 
-    def _by_block(self, sent: "Frames", indices: np.ndarray) -> Samples:
-        constellation, values = self._job.constellation, {}
+    def _by_block(self, sent: "Frames", indices: np.ndarray, snr_db: float) -> Samples:
+        constellation, values, link = self._job.constellation, {}, self._link
+        if self._metrics & {
+            "rate",
+            "tv",
+        }:  # Exact detection is told the truth, whatever the receiver assumes.
+            no = link.framing.snr_to_no(snr_db) + link.channel.extra_noise(*sent.y.shape[1:3])
         if self._metrics & {"gmi", "tv"}:
             posterior = np.asarray(sent.log_posterior).swapaxes(1, 2)
         if "gmi" in self._metrics:
@@ -190,10 +180,10 @@ class Simulator:
             llr = np.asarray(sent.llr).swapaxes(1, 2)
             values["bit_gmi"] = metrics.bit_gmi_samples(llr, bits, constellation.bit_mask)
         if "rate" in self._metrics:
-            joint = self._exact.joint_log_posterior(sent.y, sent.no, indices)
+            joint = self._exact.joint_log_posterior(sent.y, no, indices)
             values["rate"] = metrics.rate_samples(joint, constellation.sizes)
         if "tv" in self._metrics:
-            exact = self._exact(sent.y, sent.no)
+            exact = self._exact(sent.y, no)
             stages = [*(demapper(sent.y, sent.no) for demapper in self._shortened), posterior]
             values["tv"] = np.stack([metrics.total_variation(stage, exact) for stage in stages], axis=-1)
         return values
@@ -202,7 +192,7 @@ class Simulator:
 def _shortened(receiver: DemapperSpec) -> list[DemapperSpec]:
     """Return the receiver stopped after each of its iterations but the last."""
     stages = []
-    for count in range(1, receiver.options.get("num_iter", 1)):
+    for count in range(1, receiver.options.get("num_iter", 1) if receiver.instance is None else 1):
         options = {**receiver.options, "num_iter": count}
         if isinstance(options.get("damping"), list):
             options["damping"] = options["damping"][:count]

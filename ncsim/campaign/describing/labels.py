@@ -1,0 +1,73 @@
+"""The names of curves: what sets each apart from the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.catalog.codes import FLAGS
+from ncsim.catalog.values import spell
+
+_SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
+_FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
+_SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
+
+
+def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = None) -> list[str]:
+    """Return a distinct name for each curve: its own label, or its demapper and the settings that vary."""
+    groups = {info.label: [o for o in infos if info.label in (None, o.label)] for info in infos}
+    keys = dict.fromkeys(key for info in infos for key in info.settings)
+    varying = {label: [key for key in keys if _varies(key, peers)] for label, peers in groups.items()}
+    labels = []
+    for info in infos:
+        words = [info.label] if info.label else []
+        if not info.label or len({other.demapper for other in groups[info.label]}) > 1:
+            words.append(info.demapper_label)
+        words += [
+            word(key, value) for key in varying[info.label] if (value := info.settings.get(key)) is not None
+        ]
+        labels.append(", ".join(words + ["superseded"] * info.superseded))
+    for marks in (origins or [""] * len(infos), [str(number + 1) for number in range(len(infos))]):
+        counts = Counter(labels)
+        labels = [f"{a} ({b})" if counts[a] > 1 and b else a for a, b in zip(labels, marks, strict=True)]
+    return labels
+
+
+def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
+    if key.endswith("_digest") or key == "metrics":
+        return False
+    if key.startswith("assume."):  # Unless the user has named the curve, it is always shown.
+        return (
+            any(info.label is None for info in infos)
+            or len({spell(info.settings.get(key)) for info in infos}) > 1
+        )
+    # A setting that follows from another one says nothing new unless it varies by itself.
+    cause = _FOLLOWS.get(key)
+    values = {
+        (spell(info.settings.get(cause or "")), spell(info.settings[key]))
+        for info in infos
+        if info.settings.get(key) is not None
+    }
+    if key == "reuse":
+        return len({info.reuse for info in infos}) > 1
+    # A code's length also varies if some curves of that code leave it unset.
+    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in FLAGS}
+    return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
+
+
+def word(key: str, value: Any) -> str:
+    """Return one setting as a legend or a title shows it."""
+    if key.startswith("assume."):
+        return f"assumes {key.partition('.')[2].replace('_', '-')}={spell(value)}"
+    if key in _SELF_EVIDENT:
+        return "uncoded" if (key, value) == ("code", "none") else str(value)
+    return f"{_SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
+
+
+def shared_settings(infos: Sequence[CurveInfo]) -> str:
+    """Return the main settings that all the curves have in common."""
+    keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
+    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse")}
+    return ", ".join(
+        word(key, *found) for key, found in values.items() if len(found) == 1 and found != {"None"}
+    )

@@ -1,0 +1,52 @@
+"""The link of a curve."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import ncsim
+from ncsim.campaign.describing.curves import Job
+from ncsim.catalog import importing
+from ncsim.catalog.demappers import DemapperSpec
+from ncsim.support.loading import import_tensorflow
+
+if TYPE_CHECKING:
+    from ncsim.demappers.base import Demapper
+    from ncsim.link.chain import Link
+
+
+@importing.one_use()
+def build_link(job: Job, draw: int = 0) -> "Link":
+    """Return the ``ncsim.Link`` of a curve. It holds the user's instances themselves, and new parts for the rest."""
+    import_tensorflow()
+    scenario, precision = job.info.scenario, job.info.scenario["precision"]
+    channel = job.channel.build(job.correlations[draw], precision)
+    if job.link is not None:
+        link = job.link.instance
+        if not isinstance(link.channel, ncsim.Channel):  # Its draws must follow the frames' seeds.
+            link = link.with_demapper(link.demapper)
+            link.channel = channel
+        return link
+    frame = job.info.num_blocks, job.constellation.coherence_time
+    told, extra_noise = job.assumed.told(job.channel, channel, job.correlations[draw], draw, frame)
+    return ncsim.Link(
+        mapper=ncsim.Mapper(job.constellation, precision=precision),
+        channel=channel,
+        demapper=build_demapper(job, told, job.receiver, symbols=False),
+        code=job.code.build(precision),
+        seed=scenario["seed"],
+        num_passes=scenario["passes"],
+        extrinsic_scale=job.info.settings["extrinsic_scale"],
+        noise_error_db=job.assumed.noise_db,
+        extra_noise=extra_noise,
+    )
+
+
+def build_demapper(job: Job, correlation: np.ndarray, spec: DemapperSpec, symbols: bool) -> "Demapper":
+    """Return a demapper for the curve's points, back end and precision."""
+    arguments: dict[str, Any] = {name: job.info.scenario[name] for name in ("backend", "precision")}
+    if symbols or not job.constellation.has_labels:
+        arguments["output"] = "symbol"
+    if not spec.is_soft:
+        arguments["hard_out"] = True
+    return spec.build(job.constellation, correlation, **arguments)

@@ -1,0 +1,100 @@
+"""Small, fixed inputs for each kind of part, and the outputs that a curve depends on.
+
+Stored witnesses are answers to these very inputs: after any change here, no folder with a user's part would resume.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ncsim.campaign.describing.curves import Job
+from ncsim.demappers import calling
+from ncsim.fading.correlation import square_roots
+from ncsim.link.chain import Link
+
+#: The SNRs in dB at which a channel is tried, and the Eb/N0 for a code. The rest is tried at the curve's own SNRs.
+LEVELS = (-6.0, -2.0, 1.0, 4.0)
+_BLOCKS, _FRAMES, _PACKETS = 32, 8, 4
+# About ten times the rounding of single precision.
+_NUDGE = 1e-6
+
+
+class Trial:
+    """The inputs at one SNR. Each ``nudge`` but 0 moves them in a way of its own, by a little more than rounding."""
+
+    def __init__(self, job: Job, link: Link, snr_db: float, nudge: int = 0) -> None:
+        self._job, self._link, self._snr_db, self._nudge = job, link, snr_db, nudge
+        # Unlike a Generator, this one draws the same in every version of NumPy.
+        self._rng, self._nudges = (
+            np.random.RandomState(round(snr_db * 1e3) % 2**32),
+            np.random.RandomState(nudge),
+        )
+        self._no = link.framing.snr_to_no(snr_db)
+
+    def outputs(self, kind: str) -> list[np.ndarray]:
+        """Return what the link's part of this kind gives."""
+        run = {"code": self._code, "channel": self._channel, "demapper": self._demapper, "link": self._whole}[
+            kind
+        ]
+        return [np.asarray(output) for output in run() if output is not None]
+
+    def _code(self) -> Iterator[Any]:
+        code: Any = self._link.code
+        codewords = np.asarray(code(self._rng.randint(2, size=(_PACKETS, code.k))))
+        mean = 4 * code.k / code.n * 10 ** (self._snr_db / 10)
+        llr = self._nudged(
+            mean * (2 * codewords - 1) + self._rng.normal(0, (2 * mean) ** 0.5, codewords.shape)
+        )
+        yield from (
+            codewords,
+            code.decode(llr),
+            *(code.decode_soft(llr) if self._link.num_passes > 1 else ()),
+        )
+
+    def _channel(self) -> Iterator[Any]:
+        channel, blocks, time = (
+            self._link.channel,
+            self._job.info.num_blocks,
+            self._job.constellation.coherence_time,
+        )
+        frames = int(np.clip(2**20 // (blocks * time * channel.correlation.shape[1]), 1, _FRAMES))
+        x, seeds = self._sent(frames, blocks)[1], self._rng.randint(2**31, size=(frames, 2))
+        yield channel(self._nudged(x), self._nudged(self._no), seeds=seeds)
+        yield from (channel.correlation, np.log(self._no + channel.extra_noise(blocks, time)))
+
+    def _demapper(self) -> Iterator[Any]:
+        link, demapper = self._link, self._link.demapper
+        indices, x = self._sent(1, _BLOCKS if calling.is_blockwise(demapper) else link.framing.num_blocks)
+        roots, blocks = square_roots(self._job.correlations[0]), x.shape[1]
+        h = np.einsum("kij,bkj->bki", roots, self._normal(blocks, *roots.shape[:2]))
+        y = x.swapaxes(2, 3) @ h + self._no**0.5 * self._normal(blocks, x.shape[3], roots.shape[1])
+        given = [*map(demapper.convert, (self._nudged(y), self._nudged(link._told_noise(self._no)), indices))]
+        asked = bool({"gmi", "tv"} & set(self._job.info.scenario["metrics"])) and calling.gives_soft_output(
+            demapper
+        )
+        yield from (found := calling.detect(demapper, *given, log_posterior=asked))
+        if link.code is None and demapper.constellation.has_labels:
+            yield demapper.bit_decisions(found)
+        if link.num_passes > 1:
+            prior = self._rng.normal(0, 3, (*indices.shape, demapper.constellation.num_bits))
+            yield calling.detect(demapper, *given, prior_llr=demapper.convert(prior)).llr
+
+    def _whole(self) -> Iterator[Any]:
+        link = self._link
+        yield from link.simulate(1, self._snr_db + 10 * np.log10(self._nudged(1.0)), stream=1)
+        if link.interleaver is not None:
+            yield link.interleaver.inverse(
+                self._rng.normal(0, 10, link.interleaver.n + link.interleaver.num_padding)
+            )
+
+    def _sent(self, frames: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+        points = self._job.constellation
+        indices = self._rng.randint(points.sizes, size=(frames, blocks, points.num_users))
+        return indices, points.points[np.arange(points.num_users), indices]
+
+    def _normal(self, *shape: int) -> np.ndarray:
+        return self._rng.normal(0, 0.5**0.5, (*shape, 2)).view(complex)[..., 0]
+
+    def _nudged(self, values: Any) -> Any:
+        return values * (1 + _NUDGE * self._nudges.normal(size=np.shape(values))) if self._nudge else values

@@ -1,0 +1,40 @@
+"""A whole link that the user has built."""
+
+from typing import Any
+
+import ncsim
+from ncsim.catalog.entry import Entry
+from ncsim.catalog.spec import Spec
+from ncsim.support import InputError
+
+
+class LinkSpec(Spec[Entry]):
+    """A link. Its channel, code and demapper have specs of their own, so this one stands for the rest of it."""
+
+    kind, entries = "link", {}
+
+    def settings(self) -> dict[str, Any]:
+        """Return the settings that describe it, or refuse what a campaign would skip."""
+        link = self.instance
+        if type(link).call is not ncsim.Link.call:
+            raise InputError(
+                f"a campaign numbers its frames, which {self.label}.call cannot: override simulate or "
+                "receive in its place"
+            )
+        link._sender()  # Checks parts that were changed in place.
+        parts = {name: getattr(link, name) for name in ("channel", "code", "demapper", "seed")}
+        assume = {"noise_db": link.noise_error_db} if link.noise_error_db else {}
+        return parts | {"passes": link.num_passes, "extrinsic_scale": link.extrinsic_scale, "assume": assume}
+
+    def _described(self) -> dict[str, Any]:
+        link = self.instance
+        own = link._own_helpers() | ({} if link.mapper._is_stock else {"mapper": link.mapper})
+        noise = {} if link.extra_noise is None else {"extra_noise": link.extra_noise}
+        return {name: type(part).__name__ for name, part in own.items()} | noise
+
+    @property
+    def adds_nothing(self) -> bool:
+        """Whether its :meth:`settings` build the same link."""
+        link = self.instance
+        usual = type(link) is ncsim.Link and not link._is_patched and link.precision == link.mapper.precision
+        return usual and not self._described() and link.demapper.constellation == link.mapper.constellation
