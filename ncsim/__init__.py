@@ -9,7 +9,7 @@ from typing import Any
 
 from ncsim.support.forks import watch_for_forks
 from ncsim.support.keras_registry import register_with_keras
-from ncsim.support.old_paths import MovedModules
+from ncsim.support.old_paths import MOVED, MovedModules
 from ncsim.support.versions import clock
 
 __version__ = "0.1.0"
@@ -77,7 +77,7 @@ watch_for_forks()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
+    if name in _SUBMODULES or name in MOVED:
         return importlib.import_module(f"ncsim.{name}")
     if name not in _HOME:
         raise AttributeError(f"module 'ncsim' has no attribute {name!r}")

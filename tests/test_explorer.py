@@ -2,12 +2,16 @@
 
 import functools
 
+import numpy as np
 import pytest
 
+import ncsim
 from ncsim import campaign
 from ncsim.campaign.running.simulator import simulate_unit
 from ncsim.explorer import Explorer
 from ncsim.support import notices
+from tests import custom, systems
+from tests.campaign.test_instances import trained
 
 
 @pytest.fixture
@@ -109,3 +113,34 @@ def test_counts_in_a_folder_outlast_the_explorer(tmp_path):
     assert later.results.to_dataframe().equals(first)
     (folder,) = tmp_path.iterdir()
     assert set(campaign.load_results(folder).to_dataframe()["channel"]) == {"tdl-a(speed_kmh=77, tile=[2,3])"}
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("in_folder", [False, True])
+def test_an_instance_sets_the_controls_and_its_curve_alone_starts_anew_after_training(in_folder, tmp_path):
+    system = systems.System(systems.random_constellation((8, 8), 4, 0), ncsim.local_scattering(3, [0.1, 1.0]))
+    demapper = trained(0, system)
+    explorer = Explorer(["mmse-sia", demapper], out=tmp_path if in_folder else None, snr=0, max_frames=20)
+    assert [explorer.controls[name].value for name in ("users", "antennas", "bits")] == [2, 3, 3]
+    assert explorer.controls["fading"].disabled
+    explorer.choices[1].value = True
+    first = run(explorer)
+    assert list(first.label) == ["MMSE-SIA", "Scaled"]
+
+    demapper.set_weights([np.arange(8)])
+    explorer.controls["metric"].value = "ser"
+    assert explorer.results.to_dataframe().equals(first[:1])
+    second = run(explorer)
+    assert second.seconds[0] == first.seconds[0]
+    assert second.ber[1] > first.ber[1]
+    explorer.controls["antennas"].value = 4
+    assert "is for 3 antennas" in explorer.status.value
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_channel_and_a_code_may_be_instances():
+    channel, code = custom.Rice(ncsim.uncorrelated(2, 3)), custom.Repetition(30)
+    rows = run(Explorer(["mmse-sia"], channel=channel, code=code, bits=3, snr=0, max_frames=20))
+    assert rows[["users", "antennas", "info_bits", "channel"]].values.tolist() == [
+        [2, 3, 30, "tests.custom:Rice"]
+    ]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ncsim
 from ncsim.catalog.reuse_rules import GROUP_FRAMES, MAX_REUSE
-from ncsim.link.chain import reuse
+from ncsim.link import reuse
 from tests import custom
 
 GAINS = np.array([1.0, 2.5])

@@ -1,9 +1,10 @@
 """A whole link that the user has built."""
 
-from typing import Any
+from typing import Any, Self
 
 import ncsim
 from ncsim.catalog.entry import Entry
+from ncsim.catalog.reuse_rules import OWN_RECEIVE
 from ncsim.catalog.spec import Spec
 from ncsim.support import InputError
 
@@ -26,15 +27,17 @@ class LinkSpec(Spec[Entry]):
         assume = {"noise_db": link.noise_error_db} if link.noise_error_db else {}
         return parts | {"passes": link.num_passes, "extrinsic_scale": link.extrinsic_scale, "assume": assume}
 
+    def beyond_settings(self, reused: bool) -> Self | None:
+        """Return it, or ``None`` if its :meth:`settings` build the same link."""
+        link = self.instance
+        if reused and type(link).receive is not ncsim.Link.receive:
+            raise InputError(OWN_RECEIVE)
+        usual = type(link) is ncsim.Link and not link._is_patched and link.precision == link.mapper.precision
+        matched = link.demapper.constellation == link.mapper.constellation
+        return None if usual and matched and not self.options else self
+
     def _described(self) -> dict[str, Any]:
         link = self.instance
         own = link._own_helpers() | ({} if link.mapper._is_stock else {"mapper": link.mapper})
         noise = {} if link.extra_noise is None else {"extra_noise": link.extra_noise}
         return {name: type(part).__name__ for name, part in own.items()} | noise
-
-    @property
-    def adds_nothing(self) -> bool:
-        """Whether its :meth:`settings` build the same link."""
-        link = self.instance
-        usual = type(link) is ncsim.Link and not link._is_patched and link.precision == link.mapper.precision
-        return usual and not self._described() and link.demapper.constellation == link.mapper.constellation

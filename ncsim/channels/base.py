@@ -9,7 +9,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.fading.correlation import read_only_correlation, square_roots
-from ncsim.layers.graphs import call_numpy, graph_function
+from ncsim.layers.graphs import call_numpy, graph_function, in_xla
 from ncsim.layers.random import RandomLayer, draw_each
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import noise_variances, unflatten
@@ -95,7 +95,7 @@ class Channel(RandomLayer):
         # Each block draws K Rayleigh vectors and then T rows of noise, so that all channels share the noise.
         rows = num_users + symbols.shape[-1]
         shape = tf.stack([tf.shape(symbols)[0] // tf.maximum(tf.shape(seeds)[0], 1), rows, num_rx_ant, 2])
-        parts = (_compiled_normals if tf.executing_eagerly() else _normals)(seeds, shape)
+        parts = (_normals if in_xla() else _compiled_normals)(seeds, shape)
         parts = tf.cast(tf.reshape(parts, [-1, rows, num_rx_ant, 2]), self.rdtype)
         white = tf.complex(parts[..., 0], parts[..., 1])
         noise = tf.complex(tf.sqrt(no), tf.zeros_like(no))[:, None, None] * white[:, num_users:]

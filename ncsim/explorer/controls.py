@@ -7,6 +7,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from ncsim import campaign
+from ncsim.campaign.describing.building import OWN_POINTS
 from ncsim.campaign.describing.settings import METRICS
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.codes import CODES
@@ -109,7 +110,7 @@ def _supplied(settings: dict[str, Any], demappers: Sequence[object]) -> dict[str
     found = {name: scenario[name] for name in ("users", "coherence_time", "antennas", "fading")}
     found["bits"] = tuple(bits) if isinstance(bits, list) else bits
     found["constellation"] = (
-        job.constellation if scenario["constellation"] == "given" else scenario["constellation"]
+        job.constellation if scenario["constellation"] == OWN_POINTS else scenario["constellation"]
     )
     if built and not {"fading", "angles", "spacing", "spread_deg", "correlation", "gains"} & settings.keys():
         found |= (

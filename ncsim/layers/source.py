@@ -3,6 +3,7 @@
 import tensorflow as tf
 
 from ncsim.layers.base import serializable
+from ncsim.layers.graphs import graph_function, in_xla
 from ncsim.layers.random import RandomLayer, draw_each
 
 
@@ -21,8 +22,22 @@ class BinarySource(RandomLayer):
 
 def uniform_integers(seeds: tf.Tensor, shape: tf.Tensor | list[int], limit: int) -> tf.Tensor:
     """Return ``[len(seeds), *shape]`` integers below ``limit``."""
+    draw = _integers if in_xla() else _compiled_integers
+    rows = draw(seeds, tf.cast(shape, tf.int32), tf.constant(limit))
+    return tf.reshape(rows, tf.concat([tf.shape(seeds)[:1], shape], 0))
+
+
+def _integers(seeds: tf.Tensor, shape: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:
     return draw_each(
         seeds,
         lambda seed: tf.random.stateless_uniform(shape, seed, 0, limit, tf.int32, alg="philox"),
         tf.int32,
     )
+
+
+# Traced once, and not again for each link.
+_compiled_integers = graph_function(
+    _integers,
+    *(tf.TensorSpec([None, 2], tf.int64), tf.TensorSpec([None], tf.int32), tf.TensorSpec((), tf.int32)),
+    autograph=False,
+)

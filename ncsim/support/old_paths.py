@@ -16,7 +16,7 @@ _FOLDERS = {
     "support": "cache checks notices threads",
     "kernels.simd": "compiling eigen lanes linalg parallel tiles",
 }
-_MOVED = {
+MOVED = {
     "assembly": "link.parts",
     "dealing": "catalog.reuse_rules",
     "detection": "link.recorded",
@@ -47,8 +47,8 @@ class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> importlib.machinery.ModuleSpec | None:
         package, _, rest = name.partition(".")
-        return importlib.machinery.ModuleSpec(name, self) if package == "ncsim" and rest in _MOVED else None
+        return importlib.machinery.ModuleSpec(name, self) if package == "ncsim" and rest in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = _MOVED[module.__name__.removeprefix("ncsim.")]
+        new = MOVED[module.__name__.removeprefix("ncsim.")]
         sys.modules[module.__name__] = importlib.import_module(f"ncsim.{new}")

@@ -15,11 +15,14 @@ import pytest
 from ncsim.campaign import Experiment, run
 from ncsim.support import notices, threads
 from ncsim.support.checks import InputError
+from tests import custom
 from tests.campaign.stand_in import counts, experiment, simulate, slowly
 
 cluster = pytest.importorskip("ncsim.campaign.running.cluster", reason="needs the cluster extra")
 
 USED = []
+UNIMPORTABLE = "sys.modules['ncsim.support.versions'] = None"
+WITHOUT_NCSIM = "import sys; sys.modules['ncsim'] = None; from dask.__main__ import main; main()"
 
 
 def listening_hosts():
@@ -40,7 +43,7 @@ def killer(client, after):
     return progress, events
 
 
-def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link():
+def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link(monkeypatch):
     with cluster.start(2) as client:
         assert listening_hosts() == {"127.0.0.1"}
         progress, events = killer(client, after=10)
@@ -67,18 +70,31 @@ def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link():
         used = client.run(lambda dask_worker: getattr(dask_worker, "ncsim_threads", 0))
         assert 0 < sum(used.values()) <= max(threads.get_num_threads(), 2)
 
+        # The workers have imported this module, and do not see what is changed in it here.
+        asked = Experiment(
+            bits=3, code="none", demapper="mmse-sia", channel=custom.Drifting, snr=8, max_frames=2
+        )
+        assert counts(run(asked, client=client)) == counts(run(asked))
+        monkeypatch.setattr(
+            custom.Drifting, "coefficients", lambda self, rng, blocks, _: self.rayleigh(rng, blocks)
+        )
+        with pytest.raises(InputError, match="Drifting does something else on a worker"):
+            run(asked, client=client)
+
 
 def refuse(job, unit):
     raise InputError("refused on the worker")
 
 
-def test_a_cluster_started_from_the_shell_is_joined_and_passes_errors_on(tmp_path):
+def test_a_cluster_from_the_shell_needs_the_same_ncsim_on_its_workers_alone(tmp_path):
     dask, address_file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     shared += ["--scheduler-file", str(address_file)]
     options = {"cwd": Path(__file__).parents[2], "stderr": subprocess.DEVNULL}
     processes = [
-        subprocess.Popen([*dask, "scheduler", "--port", "0", *shared], **options),
+        subprocess.Popen(
+            [sys.executable, "-c", WITHOUT_NCSIM, "scheduler", "--port", "0", *shared], **options
+        ),
         subprocess.Popen([*dask, "worker", "--no-nanny", *shared], **options),
     ]
     try:
@@ -88,6 +104,14 @@ def test_a_cluster_started_from_the_shell_is_joined_and_passes_errors_on(tmp_pat
         assert counts(run(asked, simulate=simulate)) == counts(run(experiment(), simulate=simulate))
         with pytest.raises(InputError, match="refused on the worker"):
             run(asked, simulate=refuse)
+        with cluster.join(asked.scheduler) as client:
+            for change, name in (
+                ("ncsim.__version__ = '9.9'", r"9\.9"),
+                (UNIMPORTABLE, "an earlier one, or none"),
+            ):
+                client.run(exec, f"import sys, ncsim; {change}", {})
+                with pytest.raises(InputError, match=f"but a worker has {name}"):
+                    run(asked, simulate=simulate)
     finally:
         for process in processes:
             process.kill()

@@ -209,8 +209,10 @@ def test_bad_files_are_refused(tmp_path, text, message):
 
 
 def test_a_file_names_code_once_allowed(tmp_path):
-    (tmp_path / "e.toml").write_text('demapper = "shutil:X"')
-    assert load_experiment(tmp_path / "e.toml", allow_import=True).curves[0].info.demapper == "shutil:X"
+    (tmp_path / "e.toml").write_text('demapper = "ncsim:EPDemapper"')
+    assert (
+        load_experiment(tmp_path / "e.toml", allow_import=True).curves[0].info.demapper == "ncsim:EPDemapper"
+    )
     assert load_experiment(tmp_path / "e.toml", demapper="ep").curves[0].info.demapper == "ep"
 
 

@@ -33,6 +33,15 @@ class Rice(ncsim.Channel):
     def coefficients(self, rng, num_blocks, coherence_time):
         return (np.sqrt(self.factor) + self.rayleigh(rng, num_blocks)) / np.sqrt(1 + self.factor)
 """
+EDITED = """
+class channel(channel):
+    def rayleigh(self, *arguments):
+        return 0.99 * super().rayleigh(*arguments)
+
+class code(code):
+    def decode(self, llr):
+        return 0.99 * super().decode(llr)
+"""
 
 
 @pytest.fixture
@@ -79,15 +88,10 @@ def test_an_edited_module_refuses_to_resume(folder, kind):
     module = Path(f"edited_{kind}.py")
     module.write_text("from tests.custom import Rice as channel, Repetition as code\n")
     asked = {kind: f"{module.stem}:{kind}", "info_bits": 1008, "snr": 0, "max_frames": 2}
-    before = one(**asked)
-    run(before, "out", simulate=simulate)
-    module.write_text(module.read_text() + "# edited")
-    with pytest.raises(
-        InputError, match=f"different experiment: the code of {module.stem}:{kind} has changed\\."
-    ):
+    run(one(**asked), "out", simulate=simulate)
+    module.write_text(module.read_text() + EDITED)
+    with pytest.raises(InputError, match=f"different experiment: {module.stem}:{kind} has changed"):
         run(one(**asked), "out", simulate=simulate)
-    with pytest.raises(InputError, match="has changed since the run began"):
-        simulator.build_link(before.curves[0].job)
     with pytest.raises(InputError, match=f"{kind} is {module.stem}:{kind} there and (rayleigh|turbo) here"):
         run(one(snr=0), "out", simulate=simulate)
 

@@ -144,14 +144,14 @@ def test_changed_files_are_another_experiment_and_missing_ones_still_report(tmp_
     monkeypatch.setattr(sys, "path", [*sys.path])
     points, module = ncsim.cube_split(4, 4).points[0], Path("my_own_detector.py")
     np.save("base.npy", points)
-    module.write_text("raise SystemExit('must never be imported')")
+    module.write_text("from tests.custom import SingleUserDemapper as Mine")
     own = {"constellation": "base.npy", "demapper": "ep,my_own_detector:Mine"}
     first = run(experiment(**own), "out", simulate=simulate)
     folder = default_folder([curve.info for curve in experiment(**own).curves])
 
-    module.write_text("# changed")
+    module.write_text("from ncsim import POCISDemapper as Mine")
     assert default_folder([curve.info for curve in experiment(**own).curves]) != folder
-    with pytest.raises(InputError, match="the code of my_own_detector:Mine has changed"):
+    with pytest.raises(InputError, match="my_own_detector:Mine has changed"):
         run(experiment(**own), "out", simulate=simulate)
     np.save("base.npy", points[::-1])
     with pytest.raises(InputError, match="the contents of the constellation differ"):

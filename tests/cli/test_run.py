@@ -68,10 +68,8 @@ def test_every_setting_is_a_flag(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     assert main(["run", "--help"]) == 0
     text = capsys.readouterr().out
-    assert [name for name in Experiment.model_fields if name.replace("_", "-") + " " not in text] in (
-        [],
-        ["curve"],
-    )
+    missing = {name for name in Experiment.model_fields if f"--{name.replace('_', '-')} " not in text}
+    assert missing == {"curve", "link"}
 
 
 def test_help_refusals_reports_and_finished_runs_load_neither_tensorflow_nor_dask(tmp_path):

@@ -81,6 +81,7 @@ def enter(tmp_path, monkeypatch, no_pictures):
     return lambda release: monkeypatch.chdir(shutil.copytree(release / "folders", tmp_path / "folders"))
 
 
+@pytest.mark.filterwarnings("ignore:an earlier ncsim counted")
 @pytest.mark.parametrize(
     ("release", "name", "max_frames"),
     [(DATA, name, 10) for name in ("turbo", "ldpc", "uncoded")]
@@ -96,6 +97,15 @@ def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_f
     campaign.run(experiment, name, progress=lambda event: frames.append(event.tally.frames))
     assert min(frames) > stored
     assert_same_table(f"{name}/results.csv", f"{name}-{max_frames}-frames.csv")
+
+
+def test_counts_from_when_a_demappers_call_was_skipped_open_and_are_never_added_to(enter):
+    enter(LATER)
+    experiment = campaign.load_experiment("skipped-call.toml", allow_import=True, max_frames=10)
+    with pytest.warns(UserWarning, match="skipped a method of Doubting"), pytest.raises(ncsim.InputError):
+        campaign.run(experiment, "skipped-call")
+    assert main(["report", "skipped-call"]) == 0
+    assert_same_table("skipped-call/results.csv", LATER / "folders/skipped-call/results.csv")
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import ncsim
+from ncsim.campaign.describing.building import name_of
 from ncsim.campaign.describing.settings import ASSUMED, MATRICES, SCATTERING, Settings
 from ncsim.catalog.channels import ARRAY_OPTIONS, GRID_OPTIONS, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.demappers import DemapperSpec
@@ -132,13 +132,8 @@ def stored(s: Settings, assumed: Assumptions) -> dict[str, Any]:
         for key, value in (s.assume | dict(assumed.options)).items()
     }
     if "correlation" in found:
-        found["correlation"] = file_name(found["correlation"])
+        found["correlation"] = name_of(found["correlation"])
     return {f"assume.{key}": value for key, value in sorted(found.items())}
-
-
-def file_name(source: object) -> str:
-    """Return what a scenario calls a file, or an array that was given in its place."""
-    return Path(source).name if isinstance(source, str) else "given"
 
 
 def _check_options(channel: ChannelSpec, options: Options) -> None:

@@ -15,6 +15,14 @@ from ncsim.support import InputError, checks
 FADINGS = ("uncorrelated", "correlated")
 DEFAULT_USERS, DEFAULT_COHERENCE_TIME, DEFAULT_ANTENNAS = 3, 6, 4
 DEFAULT_SPACING, DEFAULT_SPREAD_DEG = 0.5, 10.0
+OWN_POINTS = "own points"
+
+
+def name_of(source: str | Constellation | np.ndarray) -> str:
+    """Return what labels and tables call a file, or the points or the matrices that were given in its place."""
+    if isinstance(source, str):
+        return Path(source).name
+    return OWN_POINTS if isinstance(source, Constellation) else "own matrices"
 
 
 def build_constellation(

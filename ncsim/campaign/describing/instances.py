@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+import ncsim
 from ncsim.campaign.describing.settings import MATRICES, SCATTERING, Settings
+from ncsim.catalog.channels import ChannelSpec
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import spell
 from ncsim.constellations.constellation import Constellation
@@ -36,16 +38,16 @@ def with_sizes(s: Settings, own: Sequence[Spec], beside: Sequence[Spec]) -> Sett
 def with_points(
     s: Settings, parts: Sequence[Spec], strict: bool, build: Callable[[Settings], Constellation]
 ) -> Settings:
-    """Return the settings with the points of these mappers or demappers, by name if the settings build the same.
+    """Return the settings with the points of these links or demappers, by name if the settings build the same.
 
     If ``strict``, settings that name other points are refused. Else they win.
     """
     named = any(name in _given(s) for name in _POINTS)
     if not parts or (named and not strict):
         return s
-    points = _agreed(parts, points_of, "constellation")
+    points = _agreed(parts, _points_of, "constellation")
     try:
-        if same(build(s).points, points.points):
+        if _same(build(s).points, points.points):
             return s
     except InputError:
         if named:
@@ -65,7 +67,7 @@ def with_fading(
     if not parts or (named and not strict):
         return s
     matrices = _agreed(parts, lambda part: np.asarray(part.arguments()["correlation"]), "correlation")
-    if named and not same(build(s), matrices[None]):
+    if named and not _same(build(s), matrices[None]):
         listed = ", ".join(name.replace("_", "-") for name in named)
         raise InputError(
             f"{parts[0].label} is built with another correlation than {listed} gives: leave that out"
@@ -77,13 +79,21 @@ def with_fading(
     return s.model_copy(update={"gains": tuple(gains.tolist())} | shapes)
 
 
-def points_of(layer: Any) -> Constellation:
-    """Return the points that a link, a mapper or a demapper has now."""
-    layer = getattr(layer, "mapper", layer) if hasattr(layer, "simulate") else layer
+def is_mismatched(demapper: Spec, channel: ChannelSpec, correlations: np.ndarray, precision: str) -> bool:
+    """Return whether it is an instance that assumes another correlation than the channel has."""
+    if demapper.instance is None:
+        return False
+    true = channel.build(correlations[0], precision).correlation
+    return len(correlations) > 1 or not _same(np.asarray(demapper.instance.correlation), true)
+
+
+def _points_of(layer: Any) -> Constellation:
+    """Return the points that a link or a demapper has now."""
+    layer = layer.mapper if isinstance(layer, ncsim.Link) else layer
     return layer.constellation if layer.learned is None else layer.learned.freeze()
 
 
-def same(a: np.ndarray, b: np.ndarray) -> bool:
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
     """Return whether two arrays differ by no more than rounding."""
     tolerance = max(1e-11, *(10 * float(np.finfo(array.dtype).eps) for array in (a, b)))
     return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=tolerance * np.abs(b).max())
@@ -100,14 +110,14 @@ def _sizes(part: Spec) -> dict[str, Any]:
         sizes = {"coherence_time": points.coherence_time} | (
             {"bits": points.user_bits} if points.has_labels else {}
         )
-    if hasattr(layer, "try_frame") or part.kind == "demapper":
+    if isinstance(layer, ncsim.Channel | ncsim.Demapper):
         sizes = {"users": layer.correlation.shape[0], "antennas": layer.correlation.shape[1]} | sizes
     return sizes | ({"precision": layer.precision} if hasattr(layer, "precision") else {})
 
 
 def _agreed(parts: Sequence[Spec], read: Callable[[Any], Any], what: str) -> Any:
     first, *others = (read(part.instance) for part in parts)
-    if not all(same(getattr(other, "points", other), getattr(first, "points", first)) for other in others):
+    if not all(_same(getattr(other, "points", other), getattr(first, "points", first)) for other in others):
         raise InputError(
             f"{' and '.join(part.label for part in parts)} differ in their {what}: give the {what} for the demappers "
             "beside them, in curve=[...] tables, or compare whole links with link={...}"

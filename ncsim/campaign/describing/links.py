@@ -6,7 +6,6 @@ import numpy as np
 
 import ncsim
 from ncsim.campaign.describing.curves import Job
-from ncsim.catalog import importing
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.support.loading import import_tensorflow
 
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
     from ncsim.link.chain import Link
 
 
-@importing.one_use()
 def build_link(job: Job, draw: int = 0) -> "Link":
     """Return the ``ncsim.Link`` of a curve. It holds the user's instances themselves, and new parts for the rest."""
     import_tensorflow()

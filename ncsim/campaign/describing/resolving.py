@@ -53,35 +53,19 @@ class Resolver:
             )
         correlations = self._correlations(s, constellation.num_users)
         framing, time = Framing(constellation, code.k, code.n), constellation.coherence_time
-        sized = s.model_copy(update={"antennas": correlations.shape[-1]})
-        users = constellation.num_users
-        assumed = assumptions.resolve(
-            sized, channel, parts["demapper"], users, lambda belief: self._correlations(belief, users)
-        )
+        frame = (correlations[0], framing.num_blocks, time, s.precision)
+        assumed = self._assumptions(s, channel, parts["demapper"], frame)
         # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
         true = correlations[0] + channel.places_users * np.abs(correlations[0]).max()
         told = true if assumed.shapes is None else assumed.shapes[0]
         receiver = parts["demapper"].checked(constellation, told, s.backend)
         _check_metrics(s, constellation, true)
-        frame = (correlations[0], framing.num_blocks, time, s.precision)
-        believed = self._once(ChannelSpec.checked, channel.with_options(assumed.options), *frame)
         channel = self._once(ChannelSpec.checked, channel, *frame)
-        assumed = replace(assumed, options={key: believed.options[key] for key in assumed.options})
-        if channel.is_custom:
-            assumptions.check_effect(assumed, channel, *frame)
-        mismatched = receiver.instance is not None and not instances.same(
-            np.asarray(receiver.instance.correlation)[None],
-            np.stack([channel.build(each, s.precision).correlation for each in correlations[:2]]),
-        )
-        link = parts.get("link")
-        if not mismatched and (link is None or link.adds_nothing) and receiver.instance is not None:
-            stock = receiver.from_catalog(s.precision)
-            if not stock.is_custom:
-                s = s.model_copy(update={"backend": receiver.instance.backend})
-                receiver = stock.checked(constellation, told, s.backend)
-        if reused and link is not None and type(link.instance).receive is not ncsim.Link.receive:
-            raise InputError(reuse_rules.OWN_RECEIVE)
-        link = None if link is None or link.adds_nothing else link
+        link = parts["link"].beyond_settings(reused) if "link" in parts else None
+        mismatched = instances.is_mismatched(receiver, channel, correlations, s.precision)
+        if not mismatched and link is None and (stock := receiver.from_catalog(s.precision)) is not receiver:
+            s = s.model_copy(update={"backend": receiver.instance.backend})
+            receiver = stock.checked(constellation, told, s.backend)
         if reused:
             reuse_rules.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
 
@@ -135,17 +119,31 @@ class Resolver:
         senders = [own["link"]] if "link" in own else demappers
         family = parts.get("constellation")
         s = instances.with_points(s, senders, "demapper" in own, lambda s: self._constellation(s, family))
-        parts = {
-            kind: part
-            for kind, part in parts.items()
-            if isinstance(s.constellation, str) or part is not family
-        }
+        if not isinstance(s.constellation, str):
+            parts = {kind: part for kind, part in parts.items() if kind != "constellation"}
         users, channel = self._constellation(s, parts.get("constellation")).num_users, parts["channel"]
         if isinstance(channel.instance, ncsim.Channel):
             s = instances.with_fading(s, [channel], True, lambda s: self._correlations(s, users))
         elif channel.instance is not None or not (channel.is_custom or channel.places_users):
             s = instances.with_fading(s, demappers, False, lambda s: self._correlations(s, users))
         return s, parts | {kind: parts[kind].from_catalog(s.precision) for kind in ("code", "channel")}
+
+    def _assumptions(
+        self,
+        s: Settings,
+        channel: ChannelSpec,
+        demapper: DemapperSpec,
+        frame: tuple[np.ndarray, int, int, str],
+    ) -> assumptions.Assumptions:
+        users, antennas = frame[0].shape[:2]
+        s = s.model_copy(update={"antennas": antennas})
+        assumed = assumptions.resolve(s, channel, demapper, users, lambda s: self._correlations(s, users))
+        if not assumed.options:
+            return assumed
+        believed = self._once(ChannelSpec.checked, channel.with_options(assumed.options), *frame)
+        if channel.is_custom:
+            assumptions.check_effect(assumed, channel, *frame)
+        return replace(assumed, options={key: believed.options[key] for key in assumed.options})
 
     def _version(self, part: Spec) -> str:
         """Return the digest of the part's source. Two objects that share it and their name are still two parts."""
@@ -157,15 +155,7 @@ class Resolver:
         return digest([source, place]) if place else source
 
     def _once(self, build: Callable[..., T], *args: object, **kwargs: object) -> T:
-        def named(value: object) -> object:
-            value = getattr(value, "points", value)
-            return (
-                digest(value)
-                if isinstance(value, np.ndarray)
-                else (value, id(getattr(value, "target", None)))
-            )
-
-        key = repr((build, [*map(named, (*args, *kwargs.values()))], [*kwargs]))
+        key = repr((build, [*map(_identity, (*args, *kwargs.values()))], [*kwargs]))
         if key not in self._built:
             self._built[key] = build(*args, **kwargs)
         return self._built[key]
@@ -186,6 +176,14 @@ class Resolver:
         return np.stack(
             [self._once(building.build_correlation, users, draw=d, **flags) for d in range(s.draws)]
         )
+
+
+def _identity(value: object) -> object:
+    """Return what tells a value from others where its ``repr`` may not."""
+    value = getattr(value, "points", value)
+    if isinstance(value, np.ndarray):
+        return value.shape, hash(value.tobytes())
+    return value, id(getattr(value, "target", None))
 
 
 def _with_array(s: Settings, channel: ChannelSpec) -> tuple[Settings, ChannelSpec]:
@@ -245,7 +243,7 @@ def _signal(
         "coherence_time": constellation.coherence_time,
         "antennas": antennas,
         "user_bits": _collapsed(constellation.user_bits) if constellation.has_labels else None,
-        "constellation": assumptions.file_name(s.constellation) if family is None else str(family),
+        "constellation": building.name_of(s.constellation) if family is None else str(family),
         "constellation_digest": digest(constellation.points) if not family or family.entry.searched else None,
         "precoder_type": s.precoder_type,
     }
@@ -262,7 +260,7 @@ def _fading(s: Settings, correlations: np.ndarray) -> dict[str, Any]:
         "spacing": _or(s.spacing, building.DEFAULT_SPACING) if scattering else None,
         "spread_deg": _or(s.spread_deg, building.DEFAULT_SPREAD_DEG) if scattering else None,
         "draws": s.draws,
-        "correlation": None if s.correlation is None else assumptions.file_name(s.correlation),
+        "correlation": None if s.correlation is None else building.name_of(s.correlation),
         "correlation_digest": None if s.correlation is None else digest(correlations),
     }
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ncsim.campaign.describing.curves import Curve, CurveInfo, Witness, digest
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.reporting.store import Store
-from ncsim.campaign.running import witness
+from ncsim.campaign.running.witness import Examined, edits
 from ncsim.channels.rayleigh import RayleighBlockFading
 from ncsim.demappers.calling import has_own_call
 from ncsim.layers.settings import is_ours
@@ -51,41 +51,44 @@ def _judged(curve: Curve, store: Store, notes: list[str]) -> dict[str, tuple[str
     job, verdicts = curve.job, dict[str, tuple[str | None, Witness]]()
     link, twin = build_link(job), build_link(job)
     counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
-    for kind, part in job.own_parts.items():
+    for kind in job.own_parts:
         rivals = [info for info in counted if info.shares(kind, job.info)]
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
-        now = witness.take(job, kind, link, twin, snrs, notes)
+        part = Examined(job, kind, link)
+        now = part.witness(twin, snrs, notes)
+        verdicts[kind] = _among(rivals, part, now, notes) if rivals else (None, now)
+    return verdicts
 
-        def is_same(info: CurveInfo, kind: str = kind, now: Witness = now) -> bool:
-            if kind in info.witnesses:
-                return witness.is_repeated(info.witnesses[kind], job, kind, link, now)
-            return info.version(kind) == job.info.version(kind) and not _was_skipped(kind, link)
 
-        versions = dict.fromkeys(info.version(kind) for info in rivals)
-        same = [v for v in versions if all(is_same(info) for info in rivals if info.version(kind) == v)]
-        if not same:
-            taken = job.info.version(kind) in versions
-            verdicts[kind] = digest([job.info.version(kind), now.model_dump()]) if taken else None, now
-            continue
-        version = job.info.version(kind) if job.info.version(kind) in same else same[0]
-        for stored in [info.witnesses.get(kind) for info in rivals if info.version(kind) == version]:
-            if stored is None:
+def _among(
+    rivals: Sequence[CurveInfo], part: Examined, now: Witness, notes: list[str]
+) -> tuple[str, Witness]:
+    """Return the version of the rivals' part that does the same, or else one that none has; and the witness to keep."""
+    name, kind, by_version = part.name, part.kind, dict[str, list[Witness]]()
+    own = part.job.info.version(kind)
+    for info in sorted(rivals, key=lambda info: info.version(kind) != own):
+        by_version.setdefault(info.version(kind), []).extend([info.witnesses[kind]] if info.witnesses else [])
+    for version, stored in by_version.items():
+        if not stored and version == own and _was_skipped(kind, part.link):
+            notes.append(
+                f"an earlier ncsim skipped a method of {name}, so the counts that it stored are not {name}'s"
+            )
+        elif not stored and version == own:
+            notes.append(
+                f"an earlier ncsim counted {name}, and kept only a digest of its source: if anything else that it "
+                "reads has changed since, take a new folder"
+            )
+            return version, now
+        elif stored and all(part.repeats(each, now) for each in stored):
+            if edited := min((edits(each.state, now.state) for each in stored), key=len):
                 notes.append(
-                    f"an earlier ncsim counted {part.label}, and kept only a digest of its source: if anything else "
-                    "that it reads has changed since, take a new folder"
-                )
-                continue
-            if edited := witness.edits(stored, now):
-                notes.append(
-                    f"{part.label} differs in its {' and '.join(edited)}, but its trials give what they gave, so its "
-                    "counts go on: if the edit matters only in rare cases, take a new folder"
+                    f"{name} differs in its {' and '.join(edited)}, but its trials give what they gave, so its counts "
+                    "go on: if the edit matters only in rare cases, take a new folder"
                 )
             # The first answers stay, so that small changes cannot add up.
-            now = now.model_copy(
-                update={"answers": {k: stored.answers.get(k, v) for k, v in now.answers.items()}}
-            )
-        verdicts[kind] = version, now
-    return verdicts
+            answers = {snr: stored[0].answers.get(snr, text) for snr, text in now.answers.items()}
+            return version, Witness(answers=answers, state=now.state)
+    return digest([own, now.model_dump()]) if own in by_version else own, now
 
 
 def _was_skipped(kind: str, link: Link) -> bool:

@@ -15,7 +15,6 @@ from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.describing.links import build_demapper, build_link
 from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
-from ncsim.catalog import importing
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
@@ -47,11 +46,9 @@ def compile_while_loading(jobs: Sequence[Job]) -> None:
 def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:
     """Simulate a unit. With D draws of the correlation, its frame f is frame ``f // D`` of draw ``f % D``."""
     with _lock:
-        with importing.one_use():
-            draws = _simulators.pop(unit.key + job.run, None) or [
-                Simulator(job, d) for d in range(len(job.correlations))
-            ]
-        _simulators[unit.key + job.run] = draws
+        key = unit.key + job.run
+        draws = _simulators.pop(key, None) or [Simulator(job, d) for d in range(len(job.correlations))]
+        _simulators[key] = draws
         while len(_simulators) > _MAX_CACHED_CURVES:
             _simulators.popitem(last=False)
         start = time.perf_counter()
@@ -70,11 +67,7 @@ class Simulator:
     def __init__(self, job: Job, draw: int) -> None:
         self._job, self._draw = job, draw
         self._link = build_link(job, draw)
-        self._confirm(
-            "does not do here what it did as the run began. A worker may hold an older import or other files: "
-            "restart it. Or the part was changed meanwhile: run again"
-        )
-        from ncsim.demappers.calling import gives_soft_output
+        from ncsim.demappers.calling import gives_soft_output  # TensorFlow is loaded by now.
 
         correlation = self._link.channel.correlation
         self._metrics = set(job.info.scenario["metrics"])
@@ -138,14 +131,16 @@ class Simulator:
         by_frame = [samples.get("bit_errors", samples["symbol_errors"]).sum(), samples["packet_errors"].sum()]
         if by_frame != totals:
             raise RuntimeError(f"the frames hold {by_frame} errors, but sim_ber counted {totals}")
-        self._confirm("has changed during the run, so its last frames are not counted: run again", snr_db)
-        return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
-
-    def _confirm(self, cause: str, near: float | None = None) -> None:
         if self._job.info.witnesses and not self._draw:
             from ncsim.campaign.running.witness import confirm
 
-            confirm(self._job, self._link, cause, near)
+            confirm(
+                self._job,
+                self._link,
+                "has changed during the run, and its last frames are not counted",
+                snr_db,
+            )
+        return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
 
     def _measure(self, sent: "Frames", snr_db: float) -> Samples:
         """Return each frame's errors, in all and by user, and its rates in bits a channel use."""

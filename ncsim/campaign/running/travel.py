@@ -12,8 +12,10 @@ import cloudpickle
 
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.describing.links import build_link
+from ncsim.catalog import importing
 from ncsim.catalog.spec import Spec
 from ncsim.support import InputError
+from ncsim.support.loading import import_tensorflow
 
 _INSTEAD = "Run without workers, or name a function that builds it, as module:name"
 
@@ -36,14 +38,20 @@ def pack(value: object) -> bytes:
 
 
 @functools.lru_cache(maxsize=16)
+@importing.one_use()
 def unpack(packed: bytes) -> Job:
-    """Return the job, on a worker."""
+    """Return the job, on a worker, or refuse it unless the user's parts do there what they did at home."""
     try:
-        return pickle.loads(packed)
+        job = pickle.loads(packed).with_parts(Spec.loaded)
     except Exception as error:
         raise InputError(
             f"a worker cannot build your parts ({_brief(error)}): it needs their modules and files"
         ) from error
+    _confirm(
+        job,
+        "does something else on a worker, which may hold an older import or other files: restart the workers",
+    )
+    return job
 
 
 def opener() -> Callable[[str, bytes, bytes], object]:
@@ -66,17 +74,22 @@ def opener() -> Callable[[str, bytes, bytes], object]:
 
 def check_travel(jobs: Sequence[Job]) -> None:
     """Refuse a part that cannot be packed, or whose copy would not do what it does."""
-    for job in [job for job in jobs if job.own_parts]:
-        from ncsim.campaign.running.witness import confirm
-
+    for job in jobs:
         copies = job.with_parts(_copied)
-        if any(part.instance is not None and not part.imported for part in job.own_parts.values()):
-            confirm(
+        if any(part.instance is not None for part in job.with_parts(_by_name).own_parts.values()):
+            _confirm(
                 copies,
-                build_link(copies),
                 "cannot travel to workers: a copy gets its constructor's arguments, its weights, and the numbers and "
                 f"arrays that were assigned to it, and that copy does something else. {_INSTEAD}",
             )
+
+
+def _confirm(job: Job, cause: str) -> None:
+    if job.own_parts:
+        import_tensorflow()
+        from ncsim.campaign.running.witness import confirm
+
+        confirm(job, build_link(job), cause)
 
 
 def _by_name(part: Spec) -> Spec:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ncsim.campaign.describing.curves import Job
+from ncsim.channels.sionna import SionnaChannel
 from ncsim.demappers import calling
 from ncsim.fading.correlation import square_roots
 from ncsim.link.chain import Link
@@ -60,8 +61,13 @@ class Trial:
         )
         frames = int(np.clip(2**20 // (blocks * time * channel.correlation.shape[1]), 1, _FRAMES))
         x, seeds = self._sent(frames, blocks)[1], self._rng.randint(2**31, size=(frames, 2))
-        yield channel(self._nudged(x), self._nudged(self._no), seeds=seeds)
-        yield from (channel.correlation, np.log(self._no + channel.extra_noise(blocks, time)))
+        yield channel(self._nudged(x[:1]), self._nudged(self._no), seeds=seeds[:1])
+        # Without noise, and apart from its scale, which path loss can put anywhere. At 0, no leakage is warned of.
+        no = 0.0 if isinstance(channel, SionnaChannel) else 1e-30
+        for values in (np.asarray(channel(self._nudged(x), no, seeds=seeds), complex), channel.correlation):
+            scale = np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0
+            yield from (values / scale, np.log(scale))
+        yield np.log(channel.extra_noise(blocks, time) + 1e-30)
 
     def _demapper(self) -> Iterator[Any]:
         link, demapper = self._link, self._link.demapper

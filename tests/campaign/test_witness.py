@@ -1,0 +1,357 @@
+"""No edit of a user's part gets old counts, and a part that is not edited always resumes."""
+
+import importlib
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+
+import ncsim
+from ncsim import InputError
+from ncsim.campaign import Experiment, Store, load_results, run
+from ncsim.campaign.running import simulator
+from tests import custom, systems
+from tests.campaign.stand_in import Recorder, counts, simulate
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+POINTS, CORRELATION = systems.precoded(3, 2, 2), ncsim.uncorrelated(2, 2)
+SMALL = {
+    "users": 2,
+    "coherence_time": 4,
+    "antennas": 2,
+    "bits": 2,
+    "snr": 0,
+    "max_frames": 4,
+    "target_errors": 0,
+}
+KINDS, FORMS = ("channel", "code", "demapper"), ("name", "class", "instance")
+WAYS = ("attribute", "default", "closure", "global", "base", "file", "weight")
+# One number, the product of seven, decides what each part does.
+PARTS = """
+import numpy as np
+import ncsim
+
+GLOBAL = {global}
+
+def helper(factor={default}):
+    return GLOBAL * factor
+
+class Base:
+    def inherited(self):
+        return {base}
+
+def mixin(closed):
+    class Tuned(Base):
+        attribute = {attribute}
+
+        def __init__(self, *args, **kwargs):
+            self.read = float(np.load("factor.npy"))
+            super().__init__(*args, **kwargs)
+            self.weight = self.add_weight(shape=(), initializer="ones")
+            self.weight.assign(np.load("weight.npy"))
+
+        def knob(self):
+            weight = float(self.weight) if hasattr(self, "weight") else 1
+            return self.attribute * helper() * closed * self.inherited() * self.read * weight
+
+    return Tuned
+
+Tuned = mixin({closure})
+
+class Channel(Tuned, ncsim.Channel):
+    def coefficients(self, rng, num_blocks, coherence_time):
+        return self.knob() * self.rayleigh(rng, num_blocks)
+
+class Code(Tuned, ncsim.Code):
+    def __init__(self):
+        super().__init__(40, 80)
+
+    def encode(self, bits):
+        return np.tile(bits, 2)
+
+    def decode(self, llr):
+        return llr[:, :40] + self.knob() * llr[:, 40:]
+
+class Demapper(Tuned, ncsim.Demapper):
+    def log_posterior(self, y, no, log_prior):
+        match = np.abs(np.einsum("kmt,btn->bkmn", np.conj(self.points), y)) ** 2
+        return log_prior + match[..., 0] + self.knob() * match[..., 1]
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    before = set(sys.modules)
+    yield tmp_path
+    for name in set(sys.modules) - before:
+        if str(tmp_path) in str(getattr(sys.modules[name], "__dict__", {}).get("__file__")):
+            del sys.modules[name]
+
+
+def write_parts(values):
+    """Write the module and the files that it reads, and return its names as a notebook's cell would define them."""
+    Path("tuned.py").write_text(PARTS.format(**values))
+    np.save("factor.npy", values["file"])
+    np.save("weight.npy", np.float32(values["weight"]))
+    exec(PARTS.format(**values), names := {"__name__": "notebook"})
+    return names
+
+
+def built(kind, names):
+    return names[kind.title()](
+        *{"channel": [CORRELATION], "code": [], "demapper": [POINTS, CORRELATION]}[kind]
+    )
+
+
+def experiment(**changes):
+    return Experiment(**SMALL | {"code": "none", "demapper": "genie"} | changes)
+
+
+def errors_in_a_link(**parts):
+    usual = {
+        "channel": ncsim.RayleighBlockFading(CORRELATION),
+        "demapper": ncsim.GenieDemapper(POINTS, CORRELATION),
+    }
+    frames = ncsim.Link(ncsim.Mapper(POINTS), **usual | parts).simulate(
+        4, 0.0, stream=simulator.stream_of(0.0)
+    )
+    return np.sum(frames.b != frames.b_hat)
+
+
+def given_as(form, names):
+    """Return an experiment whose channel, code and demapper are all the user's."""
+    forms = {
+        "name": lambda kind: f"tuned:{kind.title()}",
+        "class": lambda kind: names[kind.title()],
+        "instance": lambda kind: built(kind, names),
+    }
+    return experiment(**{kind: forms[form](kind) for kind in KINDS})
+
+
+@pytest.mark.filterwarnings("error:.*(differs in its|random|of its own)")
+@pytest.mark.parametrize("form", FORMS)
+@settings(
+    max_examples=2, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
+)
+@given(ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7))
+def test_no_edit_gets_old_counts(folder, form, ways, factors):
+    def versions():
+        (curve,) = run(given_as(form, write_parts(values)), store, simulate=recorder).curves
+        return {(kind, curve.info.version(kind)) for kind in KINDS}
+
+    values, store, recorder = dict.fromkeys(WAYS, 1.0), Store(), Recorder()
+    seen = versions()
+    for way, factor in zip(ways, factors, strict=True):
+        values[way] = factor
+        now = versions()
+        assert not seen & now, f"the edit of the {way} went unseen"
+        seen |= now
+    assert versions() == now
+    assert (
+        recorder.units == [recorder.units[0]] * 8
+    )  # Each started at the first frame, and the last did nothing.
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_new_curve_is_the_edited_parts_and_a_refusal_loses_nothing(folder, kind):
+    values = dict.fromkeys(WAYS, 1.0)
+    write_parts(values)
+    asked = experiment(**{kind: f"tuned:{kind.title()}"})
+    first = run(asked, "out")
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    names = write_parts(values | {"file": -0.3})
+    with pytest.raises(InputError, match=f"tuned:{kind.title()} has changed"):
+        run(asked, "out")
+    assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
+
+    second = run(asked, "out", anew=True)
+    (old,), (new,) = (results.to_dataframe().bit_errors for results in (first, second))
+    assert old != new == errors_in_a_link(**{kind: built(kind, names)})
+    assert [label.endswith("superseded") for label in load_results("out").labels] == [True, False]
+    write_parts(values)
+    assert counts(run(asked, "out", anew=True, simulate=None)) == counts(first)
+
+
+NEW_PROCESS = """
+from tests.campaign.test_witness import *
+import ncsim.campaign.reporting.results
+ncsim.campaign.reporting.results.Results.save = lambda *arguments, **keywords: None
+warnings.simplefilter("error", UserWarning)
+for form in FORMS:
+    assert run(given_as(form, write_parts(dict.fromkeys(WAYS, 0.7))), form, simulate=None).complete
+"""
+
+
+def test_parts_that_are_not_edited_resume_in_a_new_process(folder):
+    for form in FORMS:
+        run(given_as(form, write_parts(dict.fromkeys(WAYS, 0.7))), form)
+    env = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "PYTHONHASHSEED": "1"}
+    done = subprocess.run([sys.executable, "-c", NEW_PROCESS], env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_edit_that_changes_nothing_resumes_with_a_notice_also_as_the_sweep_grows(folder):
+    write_parts(dict.fromkeys(WAYS, 1.0))
+    own = {"channel": "tuned:Channel", "demapper": "tuned:Demapper"}
+    run(experiment(**own), "out", simulate=simulate)
+    Path("tuned.py").write_text(Path("tuned.py").read_text() + "\nclass Another(Channel): pass\n")
+    with pytest.warns(UserWarning, match="differs in its source, but its trials give what they gave"):
+        run(experiment(**own, sweep="antennas=2,3"), "out", simulate=(recorder := Recorder()))
+    assert (len(recorder.units), len(load_results("out").curves)) == (1, 2)
+
+
+class Tabled(custom.SingleUserDemapper):
+    """Has a scale for each SNR that it is meant for, and none for others."""
+
+    scales = None
+
+    def log_posterior(self, y, no, log_prior):
+        return self.scales[round(-10 * np.log10(4 * no[0]))] * super().log_posterior(y, no, log_prior)
+
+
+def test_an_edit_for_one_snr_is_seen_even_if_the_run_leaves_that_point_out(folder, monkeypatch):
+    monkeypatch.setattr(Tabled, "scales", {0: 1, 3: 1, 7: 1})
+    run(experiment(demapper=Tabled, snr="0,3,7", target_ber=0), "out", simulate=simulate)
+    Tabled.scales[3] = 1.001
+    with pytest.raises(InputError, match="Tabled has changed"):
+        run(experiment(demapper=Tabled, snr=7), "out", simulate=simulate)
+
+
+def test_an_edit_is_seen_under_path_loss_and_beside_another_demapper(folder):
+    def far(amplitude):
+        return type(
+            "Far", (ncsim.Channel,), {"coefficients": lambda self, *a: amplitude * self.rayleigh(*a[:2])}
+        )
+
+    run(experiment(channel=far(1e-7), snr=140), "out", simulate=simulate)
+    with pytest.raises(InputError, match="Far has changed"):
+        run(experiment(channel=far(1.1e-7), snr=140, demapper="ep"), "out", simulate=simulate)
+    keys = {experiment(correlation=1e-12 * np.diag([1, weak])).curves[0].info.key for weak in (0.5, 0.4)}
+    assert len(keys) == 2
+
+
+def test_a_change_during_the_run_is_not_counted(monkeypatch):
+    monkeypatch.setattr(Tabled, "scales", {0: 1})
+    asked, store = experiment(demapper=Tabled, max_frames=500), Store()
+    with pytest.raises(InputError, match="Tabled has changed during the run"):
+        run(asked, store, unit_seconds=0, progress=lambda event: Tabled.scales.update({0: -1}))
+    assert [tally.frames for points in store.tallies.values() for tally in points.values()] == [64]
+
+
+class Rounding(ncsim.EPAKDemapper):
+    """EPAK is chaotic. Another processor is played by a change in the last bits of y."""
+
+    last_bits = 0.0
+
+    def call(self, y, no, prior=None):
+        return super().call(y * (1 + self.last_bits * np.cos(np.arange(y.shape[-1]))), no, prior)
+
+
+@pytest.mark.filterwarnings("ignore:Rounding differs in its source")
+def test_rounding_is_no_edit_even_where_the_demapper_amplifies_it(monkeypatch):
+    asked, store = Experiment(bits=4, code="none", demapper=Rounding, snr="0:4:20", target_ber=0), Store()
+    (first,) = run(asked, store, simulate=simulate).curves
+    monkeypatch.setattr(Rounding, "last_bits", 2e-7)
+    (other,) = run(asked, simulate=simulate).curves
+    old, new = (
+        np.array(" ".join(curve.info.witnesses["demapper"].answers.values()).split(), float)
+        for curve in (first, other)
+    )
+    assert np.abs(old - new).max() > 2e-4  # Past the plain tolerance.
+    assert run(asked, store, simulate=None).complete
+    monkeypatch.setattr(Rounding, "last_bits", 1e-2)
+    assert run(asked, store, simulate=simulate).curves[0].info.key != first.info.key
+
+
+class Dithering(custom.SingleUserDemapper):
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.rng, self.calls = np.random.default_rng(0), 0
+        self.scale = self.add_weight(shape=(), initializer="ones")
+
+    def log_posterior(self, y, no, log_prior):
+        self.calls += 1
+        return self.scale * super().log_posterior(y, no, log_prior) + self.rng.normal(size=log_prior.shape)
+
+
+def test_a_part_with_draws_of_its_own_says_so_once_and_is_judged_by_its_weights(folder):
+    demapper = Dithering(POINTS, CORRELATION)
+    asked, state = experiment(demapper=demapper, sweep="seed=1,2"), demapper.rng.bit_generator.state
+    with pytest.warns(UserWarning, match="Dithering draws numbers of its own") as said:
+        first = run(asked, "out")
+    assert (len(said), demapper.rng.bit_generator.state) == (1, state)
+    with warnings.catch_warnings(action="ignore"):
+        assert counts(run(asked, "out", simulate=None)) == counts(first)
+        demapper.scale.assign(2)
+        with pytest.raises(InputError, match="Dithering has changed"):
+            run(asked, "out")
+
+
+def test_a_class_whose_weights_were_never_trained_draws_a_warning():
+    class Untrained(ncsim.Demapper):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+            self.dense = keras.layers.Dense(4)
+
+        def log_posterior(self, y, no, log_prior):
+            return self.dense(np.abs(y).swapaxes(1, 2))
+
+    with pytest.warns(UserWarning, match="Untrained was built from its class.*never trained"):
+        assert run(experiment(demapper=Untrained)).complete
+
+
+WEAK = """
+import numpy as np
+import ncsim
+from {} import amplitude
+
+READ = float(np.load("read.npy"))
+
+class Weak(ncsim.Channel):
+    def coefficients(self, rng, num_blocks, coherence_time):
+        return {} * READ * amplitude * np.ones((num_blocks, 2, 1, 2))
+"""
+
+
+@pytest.mark.parametrize("package", ["", "mine."])
+@pytest.mark.parametrize("imported", [False, True])
+def test_a_module_runs_as_its_files_are_now(folder, package, imported, monkeypatch):
+    def amplitude():
+        (link,) = experiment(channel=f"{package}weak:Weak").links().values()
+        return link.channel.coefficients(None, 1, 4)[0, 0, 0, 0]
+
+    def edit(
+        name, text
+    ):  # As by hand, later than the import; Python's own check of bytecode still misses it.
+        time.sleep(0.02)
+        (place / name).write_text(text)
+
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    (place := Path(package[:-1] or ".")).mkdir(exist_ok=True)
+    source = ".helper" if package else "helper"
+    edit("helper.py", "amplitude = 1")
+    edit("weak.py", WEAK.format(source, 1))
+    np.save("read.npy", 1)
+    importlib.invalidate_caches()
+    module = importlib.import_module(f"{package}weak") if imported else None
+    edit("weak.py", WEAK.format(source, 2))
+    assert amplitude() == 2
+    edit("helper.py", "amplitude = 3")
+    assert amplitude() == 6
+    if imported:
+        module.READ = 5
+    else:
+        np.save("read.npy", 5)
+    assert amplitude() == 30
+    assert (f"{package}weak" in sys.modules) == imported
