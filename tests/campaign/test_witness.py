@@ -11,7 +11,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import ncsim
@@ -142,14 +142,15 @@ def given_as(form, names):
 @pytest.mark.filterwarnings("error:.*(differs in its|random|of its own)")
 @pytest.mark.parametrize("form", FORMS)
 @settings(
-    max_examples=2, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=1, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
-@given(ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7))
+@given(ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True))
 def test_no_edit_gets_old_counts(folder, form, ways, factors):
     def versions():
         (curve,) = run(given_as(form, write_parts(values)), store, simulate=recorder).curves
         return {(kind, curve.info.version(kind)) for kind in KINDS}
 
+    assume(ways != list(WAYS))  # Hypothesis starts with the plainest case.
     values, store, recorder = dict.fromkeys(WAYS, 1.0), Store(), Recorder()
     seen = versions()
     for way, factor in zip(ways, factors, strict=True):

@@ -132,7 +132,7 @@ def stored(s: Settings, assumed: Assumptions) -> dict[str, Any]:
         for key, value in (s.assume | dict(assumed.options)).items()
     }
     if "correlation" in found:
-        found["correlation"] = name_of(found["correlation"])
+        found["correlation"] = name_of(s.assume["correlation"])
     return {f"assume.{key}": value for key, value in sorted(found.items())}
 
 
