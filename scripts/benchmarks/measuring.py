@@ -143,6 +143,13 @@ def in_turns(cases: Sequence[tuple[Tree, Case]], turns: int) -> np.ndarray:
     return np.array(seconds) * yardstick(1) / 1e6
 
 
+def campaign_seconds(own_demapper: bool = False, **settings: Any) -> float:
+    """Return the time of a campaign in memory, from its settings to its last count, with EP or a subclass of it."""
+    demapper = type("Own", (ncsim.EPDemapper,), {}) if own_demapper else "ep"
+    settings = {"demapper": demapper, "target_errors": 0, "target_ber": 0} | settings
+    return elapsed(lambda: ncsim.campaign.run(ncsim.campaign.Experiment(**settings)))
+
+
 def rounded(value: float) -> str:
     """Return three significant digits, without an exponent."""
     return f"{float(f'{value:.3g}'):,.10g}"

@@ -144,7 +144,9 @@ def given_as(form, names):
 @settings(
     max_examples=1, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
-@given(ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True))
+@given(
+    ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True)
+)
 def test_no_edit_gets_old_counts(folder, form, ways, factors):
     def versions():
         (curve,) = run(given_as(form, write_parts(values)), store, simulate=recorder).curves

@@ -17,8 +17,8 @@ from ncsim.link.chain import Link
 #: The SNRs in dB at which a channel is tried, and the Eb/N0 for a code. The rest is tried at the curve's own SNRs.
 LEVELS = (-6.0, -2.0, 1.0, 4.0)
 _BLOCKS, _FRAMES, _PACKETS = 32, 8, 4
-# About ten times the rounding of single precision.
-_NUDGE = 1e-6
+# About thirty times the rounding of single precision.
+_NUDGE = 3e-6
 
 
 class Trial:

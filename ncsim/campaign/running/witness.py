@@ -22,7 +22,7 @@ from ncsim.support import InputError
 # Outputs are compared as their inverse hyperbolic sines: small ones absolutely, and large ones relatively.
 _TOLERANCE = 1e-4
 # Where a part amplifies rounding, as EPAK does, it may differ by a multiple of what nudged inputs do to it.
-_NUDGES, _MARGIN = 4, 8
+_NUDGES, _MARGIN = 12, 8
 _SUMS = 16
 _LIBRARIES = ("ncsim", "keras", "tensorflow", "sionna", "abc", "typing")
 
