@@ -170,10 +170,8 @@ class CodeSpec(Spec[CodeEntry]):
         The user's own class is built for that, since only it knows its lengths.
         """
         for flag, value in flags.items():
-            name, own = (
-                flag.replace("_", "-"),
-                getattr(self.instance, FLAGS[flag], self.options.get(FLAGS[flag], value)),
-            )
+            name = flag.replace("_", "-")
+            own = getattr(self.instance, FLAGS[flag], self.options.get(FLAGS[flag], value))
             if not self.takes(flag):
                 raise InputError(f"{name} needs the code {' or '.join(having(flag))}, got {self.name}")
             if own != value:

@@ -97,9 +97,7 @@ class LiveProgress:
 
     def __call__(self, event: Progress) -> None:
         info, budget, tally = event.curve.info, event.curve.budget, event.tally
-        if (
-            info.key not in self._labels
-        ):  # A part of the user's has taken the version that the folder knows it by.
+        if info.key not in self._labels:  # A user's part has taken the version that the folder knows.
             results = event.results()
             self._labels = {
                 curve.info.key: label for curve, label in zip(results.curves, results.labels, strict=True)

@@ -62,9 +62,9 @@ class Assumptions:
         if self.shapes is None:
             return told, extra
         shapes = self.shapes[draw]
-        return shapes if self.whole else shapes * (user_gains(told) / user_gains(shapes))[
-            :, None, None
-        ], extra
+        if not self.whole:
+            shapes = shapes * (user_gains(told) / user_gains(shapes))[:, None, None]
+        return shapes, extra
 
 
 def resolve(
@@ -90,23 +90,17 @@ def resolve(
     shapes = None
     if spatial:
         whole, scatters = "correlation" in spatial, spatial.get("fading") != "uncorrelated"
-        if (
-            scatters
-            and not whole
-            and (channel.places_users or (s.correlation is not None and "angles" not in spatial))
-        ):
+        lacks_angles = channel.places_users or (s.correlation is not None and "angles" not in spatial)
+        if scatters and not whole and lacks_angles:
             need = "its angles and spacing" if channel.places_users else "the angles too"
             raise InputError(
                 f"this channel's correlation is not local scattering: assume {need}, or a correlation"
             )
         kept = {name: getattr(s, name) if scatters and not whole else None for name in SCATTERING}
-        belief = (
-            dict.fromkeys(("fading", *MATRICES)) | kept | {"gains": gains or (None if whole else s.gains)}
-        )
-        shapes = build(s.model_copy(update=belief | spatial))
-    ratio = (
-        gains and ncsim.uncorrelated(users, 1, gains).real / ncsim.uncorrelated(users, 1, s.gains or 1).real
-    )
+        kept["gains"] = gains or (None if whole else s.gains)
+        shapes = build(s.model_copy(update=dict.fromkeys(("fading", *MATRICES)) | kept | spatial))
+    true_gains = ncsim.uncorrelated(users, 1, s.gains or 1).real
+    ratio = gains and ncsim.uncorrelated(users, 1, gains).real / true_gains
     return Assumptions(s.assume.get("noise_db", 0.0), options, ratio, shapes, "correlation" in spatial)
 
 
@@ -145,11 +139,8 @@ def _check_options(channel: ChannelSpec, options: Options) -> None:
             f"{checks.suggestion(key, words)}"
         )
     believed = {**channel.options, **options}
-    if (
-        not channel.is_custom
-        and not believed.get("allowance", True)
-        and (idle := options.keys() & PROFILE_OPTIONS)
-    ):
+    idle = options.keys() & PROFILE_OPTIONS
+    if idle and not channel.is_custom and not believed.get("allowance", True):
         raise InputError(f"assume {min(idle)} has no effect: it only sets the allowance, and that is off")
 
 

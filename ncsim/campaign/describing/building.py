@@ -135,10 +135,8 @@ def build_correlation(
         if isinstance(file, str):
             matrices = ncsim.load_correlation(file, variable=variable, axes=axes, num_users=users)
         else:
-            matrices, file = (
-                as_correlation([file] * users if file.ndim == 2 else file, users),
-                "the correlation",
-            )
+            matrices = as_correlation([file] * users if file.ndim == 2 else file, users)
+            file = "the correlation"
         if antennas not in (None, matrices.shape[1]):
             raise InputError(f"{file} is for {matrices.shape[1]} antennas, not {antennas}: drop --antennas")
         return matrices * ncsim.uncorrelated(users, 1, gains)

@@ -171,10 +171,7 @@ class Curve:
 def digest(value: Any) -> str:
     """Return a short digest of plain data, or of an array rounded so that its last bits do not matter."""
     if isinstance(value, np.ndarray) and 0 < (peak := np.abs(value).max(initial=0)) < 1e-6:
-        value = [
-            f"{peak:.6g}",
-            digest(value / peak),
-        ]  # Such as matrices with path loss, which would round to 0.
+        value = [f"{peak:.6g}", digest(value / peak)]  # Matrices with path loss would round to 0.
     elif isinstance(value, np.ndarray):
         value = [value.shape, hashlib.sha256((np.round(value, 8) + 0j).tobytes()).hexdigest()]
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=repr).encode()).hexdigest()[:12]

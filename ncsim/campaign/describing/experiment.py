@@ -34,17 +34,8 @@ if TYPE_CHECKING:
 MAX_CURVES = 256
 MAX_WORKERS = 256
 # The settings that do not describe a link.
-_BUDGET = (
-    "snr",
-    "ebno",
-    "max_frames",
-    "target_errors",
-    "target_ber",
-    "target_bler",
-    "reuse",
-    "metrics",
-    "label",
-)
+_STOPPING = ("max_frames", "target_errors", "target_ber", "target_bler")
+_BUDGET = ("snr", "ebno", *_STOPPING, "reuse", "metrics", "label")
 _RUNNING = ("link", "out", "per_user", "workers", "scheduler")
 
 
@@ -65,9 +56,8 @@ def _tables(name: str, value: Any) -> tuple[dict[str, Any], ...]:
 def _links(name: str, value: Any) -> dict[str, LinkSpec]:
     """Return the links by label. A single one has the label ""."""
     links = value if isinstance(value, Mapping) else {"": value}
-    if not links or not all(
-        isinstance(link, LinkSpec) or hasattr(link, "with_demapper") for link in links.values()
-    ):
+    are_links = [isinstance(link, LinkSpec) or hasattr(link, "with_demapper") for link in links.values()]
+    if not links or not all(are_links):
         raise InputError(f"{name} must be an ncsim.Link, or a dict of labels and links, got {value!r}")
     return {str(Settings(label=label).label or ""): LinkSpec.parse(link) for label, link in links.items()}
 
@@ -162,16 +152,12 @@ class Experiment(Settings):
                 f"a link describes itself, so leave out {', '.join(others).replace('_', '-')}: change the link, or "
                 "give a dict of labels and links to compare several"
             )
-        found = []
-        for label, link in list(links.items())[
-            : checks.integer("the number of links", len(links), 1, MAX_CURVES)
-        ]:
-            budget = {name: given[name] for name in _BUDGET if name in given} | (
-                {"label": label} if label else {}
-            )
-            found += [
-                (s, parts | {"link": link}) for s, parts in sweeps.combinations(budget, {}, [link.settings()])
-            ]
+        checks.integer("the number of links", len(links), 1, MAX_CURVES)
+        budget, found = {name: given[name] for name in _BUDGET if name in given}, []
+        for label, link in links.items():
+            labelled = budget | ({"label": label} if label else {})
+            for settings, parts in sweeps.combinations(labelled, {}, [link.settings()]):
+                found.append((settings, parts | {"link": link}))
         return found
 
     def _combinations(self) -> list[tuple[Settings, Parts]]:

@@ -28,10 +28,8 @@ MAX_FRAMES = 10**12
 MAX_DRAWS = 100
 MAX_LABEL_LENGTH = 200
 #: The settings that describe the spatial correlation, and what a receiver can assume besides a channel's options.
-SCATTERING, MATRICES = (
-    ("angles", "spacing", "spread_deg"),
-    ("correlation", "correlation_axes", "correlation_variable"),
-)
+SCATTERING = ("angles", "spacing", "spread_deg")
+MATRICES = ("correlation", "correlation_axes", "correlation_variable")
 ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
 DEFAULT_SNR = "-2:0.5:20"
 DEFAULT_SNR_TARGET_BER = 1e-4
@@ -134,11 +132,8 @@ def pairs(name: str, value: Any, form: str) -> list[tuple[Any, Any]]:
 
 def assumed_key(key: object) -> str:
     """Return a key of ``assume``. Only an option of the user's own channel keeps its capitals."""
-    known = [
-        *ASSUMED,
-        *Settings.model_fields,
-        *(name for entry in CHANNELS.values() for name in entry.options),
-    ]
+    options = [name for entry in CHANNELS.values() for name in entry.options]
+    known = [*ASSUMED, *Settings.model_fields, *options]
     return spelled(key) if spelled(key) in known else str(key).strip().replace("-", "_")
 
 

@@ -121,9 +121,8 @@ def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]
     from ncsim.campaign.running.recognising import recognised
     from ncsim.channels.seeded import generators_kept
 
-    with generators_kept(
-        [part.instance for curve in curves for part in (curve.job.receiver, curve.job.code)]
-    ):
+    instances = [part.instance for curve in curves for part in (curve.job.receiver, curve.job.code)]
+    with generators_kept(instances):
         yield recognised(curves, store)
 
 

@@ -134,12 +134,8 @@ class Simulator:
         if self._job.info.witnesses and not self._draw:
             from ncsim.campaign.running.witness import confirm
 
-            confirm(
-                self._job,
-                self._link,
-                "has changed during the run, and its last frames are not counted",
-                snr_db,
-            )
+            cause = "has changed during the run, and its last frames are not counted"
+            confirm(self._job, self._link, cause, snr_db)
         return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
 
     def _measure(self, sent: "Frames", snr_db: float) -> Samples:

@@ -27,38 +27,28 @@ class Trial:
     def __init__(self, job: Job, link: Link, snr_db: float, nudge: int = 0) -> None:
         self._job, self._link, self._snr_db, self._nudge = job, link, snr_db, nudge
         # Unlike a Generator, this one draws the same in every version of NumPy.
-        self._rng, self._nudges = (
-            np.random.RandomState(round(snr_db * 1e3) % 2**32),
-            np.random.RandomState(nudge),
-        )
+        self._rng = np.random.RandomState(round(snr_db * 1e3) % 2**32)
+        self._nudges = np.random.RandomState(nudge)
         self._no = link.framing.snr_to_no(snr_db)
 
     def outputs(self, kind: str) -> list[np.ndarray]:
         """Return what the link's part of this kind gives."""
-        run = {"code": self._code, "channel": self._channel, "demapper": self._demapper, "link": self._whole}[
-            kind
-        ]
-        return [np.asarray(output) for output in run() if output is not None]
+        runs = {"code": self._code, "channel": self._channel, "demapper": self._demapper, "link": self._whole}
+        return [np.asarray(output) for output in runs[kind]() if output is not None]
 
     def _code(self) -> Iterator[Any]:
         code: Any = self._link.code
         codewords = np.asarray(code(self._rng.randint(2, size=(_PACKETS, code.k))))
         mean = 4 * code.k / code.n * 10 ** (self._snr_db / 10)
-        llr = self._nudged(
-            mean * (2 * codewords - 1) + self._rng.normal(0, (2 * mean) ** 0.5, codewords.shape)
-        )
-        yield from (
-            codewords,
-            code.decode(llr),
-            *(code.decode_soft(llr) if self._link.num_passes > 1 else ()),
-        )
+        noise = self._rng.normal(0, (2 * mean) ** 0.5, codewords.shape)
+        llr = self._nudged(mean * (2 * codewords - 1) + noise)
+        yield from (codewords, code.decode(llr))
+        if self._link.num_passes > 1:
+            yield from code.decode_soft(llr)
 
     def _channel(self) -> Iterator[Any]:
-        channel, blocks, time = (
-            self._link.channel,
-            self._job.info.num_blocks,
-            self._job.constellation.coherence_time,
-        )
+        channel, blocks = self._link.channel, self._job.info.num_blocks
+        time = self._job.constellation.coherence_time
         frames = int(np.clip(2**20 // (blocks * time * channel.correlation.shape[1]), 1, _FRAMES))
         x, seeds = self._sent(frames, blocks)[1], self._rng.randint(2**31, size=(frames, 2))
         yield channel(self._nudged(x[:1]), self._nudged(self._no), seeds=seeds[:1])
@@ -76,9 +66,8 @@ class Trial:
         h = np.einsum("kij,bkj->bki", roots, self._normal(blocks, *roots.shape[:2]))
         y = x.swapaxes(2, 3) @ h + self._no**0.5 * self._normal(blocks, x.shape[3], roots.shape[1])
         given = [*map(demapper.convert, (self._nudged(y), self._nudged(link._told_noise(self._no)), indices))]
-        asked = bool({"gmi", "tv"} & set(self._job.info.scenario["metrics"])) and calling.gives_soft_output(
-            demapper
-        )
+        metrics = self._job.info.scenario["metrics"]
+        asked = ("gmi" in metrics or "tv" in metrics) and calling.gives_soft_output(demapper)
         yield from (found := calling.detect(demapper, *given, log_posterior=asked))
         if link.code is None and demapper.constellation.has_labels:
             yield demapper.bit_decisions(found)
@@ -89,10 +78,8 @@ class Trial:
     def _whole(self) -> Iterator[Any]:
         link = self._link
         yield from link.simulate(1, self._snr_db + 10 * np.log10(self._nudged(1.0)), stream=1)
-        if link.interleaver is not None:
-            yield link.interleaver.inverse(
-                self._rng.normal(0, 10, link.interleaver.n + link.interleaver.num_padding)
-            )
+        if (interleaver := link.interleaver) is not None:
+            yield interleaver.inverse(self._rng.normal(0, 10, interleaver.n + interleaver.num_padding))
 
     def _sent(self, frames: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
         points = self._job.constellation

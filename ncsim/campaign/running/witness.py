@@ -83,9 +83,8 @@ class Examined:
             parts = np.stack([output.real, output.imag], -1) if np.iscomplexobj(output) else output
             values = np.arcsinh(np.clip(np.nan_to_num(np.ravel(parts).astype(float)), -1e6, 1e6))
             if values.size:
-                starts = (
-                    np.unique(np.geomspace(1, values.size, _SUMS, endpoint=False).round().astype(int)) - 1
-                )
+                places = np.geomspace(1, values.size, _SUMS, endpoint=False)
+                starts = np.unique(places.round().astype(int)) - 1
                 weighted = values * np.random.RandomState(0).normal(size=values.size)
                 sums.append(np.add.reduceat(weighted, starts) / np.sqrt(np.diff([*starts, values.size])))
         return np.concatenate(sums)
