@@ -106,7 +106,7 @@ def run(quick: bool, trees: list[Tree]) -> str:
         ),
         "Work units a second, in one process": f"{units_a_second(units):.0f}",
     }
-    turns, frames = (1, 1) if quick else (9, 64)
+    turns, frames = (1, 1) if quick else (7, 16)
     for name, settings in (("coded", {"snr": "0,1,2"}), ("uncoded", {"snr": "0:2:10", "code": "none"})):
         for other in trees[:-1]:
             found = in_turns([(other, False), (trees[-1], False)], turns, max_frames=frames, **settings)
