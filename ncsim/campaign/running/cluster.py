@@ -7,6 +7,7 @@ import math
 import os
 import queue
 import signal
+import sys
 import time
 import uuid
 import warnings
@@ -39,6 +40,8 @@ def start(workers: int) -> Iterator[distributed.Client]:
         "distributed.admin.tick.limit": "1h",
         "distributed.worker.profile.enabled": False,
     }
+    # Python cannot start a process without this name, which Jupyter's %reset removes.
+    vars(sys.modules["__main__"]).setdefault("__spec__", None)
     with (
         dask.config.set(config),
         distributed.LocalCluster(
