@@ -57,7 +57,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         exec(compile(code, str(page), "exec"), namespace)
         if named := re.match(r"# (\w+\.py)\n", code):
             Path(named[1]).write_text(code, encoding="utf-8")
-    for command in commands(page):
+    elsewhere = [command for other in PAGES for command in commands(other)] if page in RELEASED else []
+    for command in (command for command in commands(page) if command not in elsewhere):
         small = (
             SMALL_RUN
             if command[0] == "run"

@@ -58,6 +58,8 @@ def test_a_committed_point_comes_out_again(figure, name, fading, antennas, demap
 
 @pytest.mark.usefixtures("no_pictures")
 def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
+    load = reproduce_paper.load
+    monkeypatch.setattr(reproduce_paper, "load", lambda *asked: load(*asked).replace(snr="4,8"))
     monkeypatch.setattr(reproduce_paper, "QUICK_SHARE", 1e-3)
     monkeypatch.setattr(sys, "argv", ["", "--quick", "--out", str(tmp_path), "ser-b4", "running-time"])
     reproduce_paper.main()

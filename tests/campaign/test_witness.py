@@ -129,27 +129,28 @@ def errors_in_a_link(**parts):
     return np.sum(frames.b != frames.b_hat)
 
 
-def given_as(form, names):
-    """Return an experiment whose channel, code and demapper are all the user's."""
-    forms = {
+def given_as(forms, names):
+    """Return an experiment whose channel, code and demapper are all the user's, each in its form."""
+    makers = {
         "name": lambda kind: f"tuned:{kind.title()}",
         "class": lambda kind: names[kind.title()],
         "instance": lambda kind: built(kind, names),
     }
-    return experiment(**{kind: forms[form](kind) for kind in KINDS})
+    return experiment(**{kind: makers[form](kind) for kind, form in zip(KINDS, forms, strict=True)})
 
 
 @pytest.mark.filterwarnings("error:.*(differs in its|random|of its own)")
-@pytest.mark.parametrize("form", FORMS)
 @settings(
     max_examples=1, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
 @given(
-    ways=st.permutations(WAYS), factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True)
+    forms=st.permutations(FORMS),
+    ways=st.permutations(WAYS),
+    factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True),
 )
-def test_no_edit_gets_old_counts(folder, form, ways, factors):
+def test_no_edit_gets_old_counts(folder, forms, ways, factors):
     def versions():
-        (curve,) = run(given_as(form, write_parts(values)), store, simulate=recorder).curves
+        (curve,) = run(given_as(forms, write_parts(values)), store, simulate=recorder).curves
         return {(kind, curve.info.version(kind)) for kind in KINDS}
 
     assume(ways != list(WAYS))  # Hypothesis starts with the plainest case.
@@ -161,9 +162,8 @@ def test_no_edit_gets_old_counts(folder, form, ways, factors):
         assert not seen & now, f"the edit of the {way} went unseen"
         seen |= now
     assert versions() == now
-    assert (
-        recorder.units == [recorder.units[0]] * 8
-    )  # Each started at the first frame, and the last did nothing.
+    # Each started at the first frame, and the last did nothing.
+    assert recorder.units == [recorder.units[0]] * 8
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -192,13 +192,13 @@ import ncsim.campaign.reporting.results
 ncsim.campaign.reporting.results.Results.save = lambda *arguments, **keywords: None
 warnings.simplefilter("error", UserWarning)
 for form in FORMS:
-    assert run(given_as(form, write_parts(dict.fromkeys(WAYS, 0.7))), form, simulate=None).complete
+    assert run(given_as([form] * 3, write_parts(dict.fromkeys(WAYS, 0.7))), form, simulate=None).complete
 """
 
 
 def test_parts_that_are_not_edited_resume_in_a_new_process(folder):
     for form in FORMS:
-        run(given_as(form, write_parts(dict.fromkeys(WAYS, 0.7))), form)
+        run(given_as([form] * 3, write_parts(dict.fromkeys(WAYS, 0.7))), form)
     env = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), "PYTHONHASHSEED": "1"}
     done = subprocess.run([sys.executable, "-c", NEW_PROCESS], env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
