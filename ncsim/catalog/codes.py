@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
+from ncsim.catalog import polar
 from ncsim.catalog.entry import Entry, Option, Options, iterations
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
@@ -85,8 +86,8 @@ def _ldpc_length(k: int, n: int | None) -> int:
 
 def _polar_length(k: int, n: int | None) -> int:
     checks.integer("the polar code's packet length k", k, 12, 1013)
-    with_crc = k + (6 if k < 20 else 11)
-    # The mother code has at most 8 times that many bits, rounded up, and Sionna sends none more than twice.
+    with_crc = k + polar.crc_length(k)
+    # The mother code has at most 8 times that many bits, rounded up, and none is sent more than twice.
     longest = min(1088, 2 << (8 * with_crc - 1).bit_length())
     return checks.integer(
         f"the polar codeword length n for k={k}", n or min(3 * k, longest), with_crc, longest
@@ -124,9 +125,20 @@ CODES: dict[str, CodeEntry] = {
         check=_check_turbo,
         for_reuse=_fast_turbo,
     ),
-    "ldpc": CodeEntry("LDPCCode", "LDPC", _lengths() | {"num_iter": Option(20, iterations)}, _ldpc_length),
+    "ldpc": CodeEntry(
+        "LDPCCode",
+        "LDPC",
+        _lengths() | {"num_iter": Option(20, iterations)},
+        _ldpc_length,
+        revision=lambda curve: int(curve["passes"] > 1),  # Its feedback came from clipped posteriors.
+    ),
     "polar": CodeEntry(
-        "PolarCode", "polar", _lengths(64) | {"list_size": Option(8, _list_size)}, _polar_length, soft=False
+        "PolarCode",
+        "polar",
+        _lengths(64) | {"list_size": Option(8, _list_size)},
+        _polar_length,
+        soft=False,
+        revision=lambda curve: int(polar.differs_from_sionnas(curve["info_bits"], curve["codeword_bits"])),
     ),
     "none": CodeEntry("", "uncoded"),
 }

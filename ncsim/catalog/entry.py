@@ -38,12 +38,14 @@ class Entry:
         label: its name in plots and messages.
         options: its own arguments.
         fixed: the arguments that its name stands for.
+        revision: given the settings that a curve stores, returns how many corrections of this part have changed it.
     """
 
     class_name: str
     label: str
     options: Mapping[str, Option] = field(default_factory=dict)
     fixed: Options = field(default_factory=dict, kw_only=True)
+    revision: Callable[[Options], int] = field(default=lambda settings: 0, kw_only=True)
 
     def clean(self, name: str, given: Options) -> dict[str, Any]:
         """Return all the options, checked, defaults included."""

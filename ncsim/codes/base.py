@@ -14,7 +14,7 @@ from ncsim.layers.mapper import require_bits
 from ncsim.layers.shapes import require_shape, unflatten
 from ncsim.layers.symbolic import symbolic
 from ncsim.layers.weights import held
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 # Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
 _CERTAIN = 100.0
@@ -109,6 +109,17 @@ class Code(Layer):
             raise InputError(
                 f"the encoder and the decoder of {type(self).__name__} disagree: {wrong:.1%} of the bits come out "
                 f"wrong without noise; {hint}"
+            )
+        if self.has_soft_decoder and not wrong:
+            self._check_feedback(llr)
+
+    def _check_feedback(self, certain: tf.Tensor) -> None:
+        with tf.init_scope():
+            weak, strong = (np.mean(self.decode_soft(x * certain)[1] * tf.sign(certain)) for x in (0.25, 1))
+        if strong < 0.9 * weak:
+            notices.warn(
+                f"the surer its input, the less {type(self).__name__} feeds back, so several passes will do worse than "
+                "they could: do not clip the a-posteriori LLRs before the input is subtracted from them"
             )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc.decoding import vn_update_sum
 
 from ncsim.catalog.codes import CODES
 from ncsim.catalog.entry import iterations
@@ -59,8 +60,19 @@ class LDPCCode(Code):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"num_iter": self.num_iter}
 
+    def _revision(self, num_passes: int) -> int:
+        return CODES["ldpc"].revision({"passes": num_passes})
+
     def _graphs(self) -> "_Graphs":
         return _graphs(self.k, self.n, self.num_iter, self.precision)
+
+
+def unclipped(update: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a decoder's update of the variable nodes, which still clips its messages but not the posteriors.
+
+    The input is subtracted from those: once they are clipped, the surer a bit is, the less it would feed back.
+    """
+    return lambda messages, llr, limit: (update(messages, llr, limit)[0], update(messages, llr, None)[1])
 
 
 class _Graphs(NamedTuple):
@@ -74,9 +86,13 @@ def _graphs(k: int, n: int, num_iter: int, precision: str) -> _Graphs:
     """Return the graphs that codes of these sizes share, since each takes seconds to compile."""
     with tf.init_scope():
         encoder = LDPC5GEncoder(k, n, precision=precision)
-        shared = {"hard_out": False, "num_iter": num_iter, "precision": precision}
+        # Where no parity bit is punctured, Sionna would prune all of the graph.
+        punctured = encoder.n_ldpc - encoder.k_ldpc + k - 2 * encoder.z > n
+        shared = {"hard_out": False, "num_iter": num_iter, "prune_pcm": punctured, "precision": precision}
         information = LDPC5GDecoder(encoder, **shared)
-        codeword = LDPC5GDecoder(encoder, return_infobits=False, return_state=True, **shared)
+        codeword = LDPC5GDecoder(
+            encoder, vn_update=unclipped(vn_update_sum), return_infobits=False, return_state=True, **shared
+        )
 
     def decode_all(llr: tf.Tensor) -> tf.Tensor:
         # The first information bits are not in the codeword; one more iteration reads them out.

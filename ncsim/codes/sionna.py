@@ -1,5 +1,6 @@
 """Any encoder and decoder of Sionna's."""
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from sionna.phy import Block
+from sionna.phy.fec.ldpc import LDPCBPDecoder
 
 from ncsim.codes.base import MAX_LLR, Code
+from ncsim.codes.ldpc import unclipped
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import graph_function
 from ncsim.layers.settings import Setting
 from ncsim.layers.weights import held
 from ncsim.support import InputError, checks
 from ncsim.support.loading import without_prints
+from ncsim.support.patching import replaced
 
 
 def _callable(name: str, value: Any) -> Block:
@@ -63,12 +67,14 @@ class SionnaCode(Code):
         return self._encode(bits)
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
-        return self._information(self._posteriors(llr))
+        return self._information(self._posteriors(self._decode, llr))
 
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         if not self.has_soft_decoder:
             return super().decode_soft(llr)
-        posteriors = self._posteriors(llr)
+        posteriors = self._posteriors(self._decode_unclipped, llr)
+        for inner in held(self.decoder, LDPCBPDecoder):  # It has added its input only up to its own limit.
+            llr = tf.clip_by_value(llr, -float(inner.llr_max), float(inner.llr_max))
         return self._information(posteriors), posteriors - llr
 
     @property
@@ -84,6 +90,9 @@ class SionnaCode(Code):
         blocks = {"encoder": self.encoder, "decoder": self.decoder} if type(self) is SionnaCode else {}
         return {name: value for name, value in super().arguments().items() if name != "n"} | blocks
 
+    def _revision(self, num_passes: int) -> int:
+        return int(num_passes > 1 and bool(held(self.decoder, LDPCBPDecoder)))
+
     @cached_property
     def _encode(self) -> Callable[[TensorLike], tf.Tensor]:
         return _runner(self.encoder, self.k)
@@ -91,6 +100,18 @@ class SionnaCode(Code):
     @cached_property
     def _decode(self) -> Callable[[TensorLike], tf.Tensor]:
         return _runner(self.decoder, self.n)
+
+    @cached_property
+    def _decode_unclipped(self) -> Callable[[TensorLike], tf.Tensor]:
+        run = _runner(self.decoder, self.n)
+
+        def decode(llr: TensorLike) -> tf.Tensor:
+            with contextlib.ExitStack() as stack:
+                for inner in held(self.decoder, LDPCBPDecoder):
+                    stack.enter_context(replaced(inner, _vn_update=unclipped(inner._vn_update)))
+                return run(llr)
+
+        return decode
 
     @cached_property
     def _sample(self) -> np.ndarray:
@@ -107,8 +128,8 @@ class SionnaCode(Code):
     def _decides(self) -> bool:
         return bool(np.isin(self._sample, (0, 1)).all())
 
-    def _posteriors(self, llr: tf.Tensor) -> tf.Tensor:
-        decides, found = self._decides, tf.cast(self._decode(llr), self.rdtype)
+    def _posteriors(self, decode: Callable[[TensorLike], tf.Tensor], llr: tf.Tensor) -> tf.Tensor:
+        decides, found = self._decides, tf.cast(decode(llr), self.rdtype)
         found = tf.where(tf.math.is_nan(found), tf.zeros_like(found), found)  # A packet lost to underflow.
         return MAX_LLR * (2 * found - 1) if decides else found
 

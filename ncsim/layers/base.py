@@ -52,6 +52,10 @@ class Layer(Configured, KeepsWeights):
         learns = any("float" in weight.dtype for weight in self.weights)
         return is_ours(type(self)) and not self._is_patched and not learns
 
+    def _revision(self, num_passes: int) -> int:
+        """Return its catalog entry's ``revision``, for a curve whose own part is this layer or holds it."""
+        return 0
+
     @tf.autograph.experimental.do_not_convert
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if len(args) == 1 and not kwargs and isinstance(args[0], list | tuple):

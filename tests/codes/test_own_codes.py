@@ -109,10 +109,8 @@ def test_a_subclass_of_a_built_in_code_sees_its_callers_arguments():
     assert seen[0] is llr
 
 
-@pytest.mark.parametrize(
-    ("k", "n"), [(12, 18), (19, 512), (20, 31), (64, 100), (64, 200), (100, 1088), (1013, None)]
-)
-def test_the_extreme_polar_lengths_decode(k, n):
+@pytest.mark.parametrize(("k", "n"), [(12, 18), (19, 27), (1013, 1024)])
+def test_polar_lengths_that_the_standard_lacks_decode(k, n):
     code, bits = ncsim.PolarCode(k, n, list_size=2), np.random.default_rng(k).integers(2, size=(2, k))
     np.testing.assert_array_equal(code.decode(40 * code(bits) - 20) > 0, bits)
 

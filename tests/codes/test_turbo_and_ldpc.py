@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from sionna.phy.fec.interleaving import Turbo3GPPInterleaver
-from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import ncsim
 from ncsim.catalog import codes
 from ncsim.codes.rate_matching import sent_positions
 from ncsim.kernels import turbo
+from scripts.scan_codes import ldpc_decodes
 
 # f1 and f2 of 3GPP TS 36.212, Table 5.1.3-3.
 QPP = {40: (3, 10), 1008: (55, 84), 6144: (263, 480)}
@@ -199,6 +200,24 @@ def test_extrinsic_llrs_point_at_the_codeword_without_its_own_llr(name):
     assert np.mean((extrinsic > 0) != codewords) < 1e-3
 
 
+def sionnas_5g():
+    encoder = LDPC5GEncoder(30, 60)
+    return ncsim.SionnaCode(encoder, LDPC5GDecoder(encoder, hard_out=False, return_infobits=False))
+
+
+@pytest.mark.filterwarnings("error:the surer")
+@pytest.mark.parametrize(
+    "make", [ncsim.LDPCCode, sionnas_5g, lambda: ncsim.TurboCode(40), lambda: ncsim.TurboCode(40, n=300)]
+)
+def test_a_surer_input_never_weakens_the_feedback(make):
+    code = make()
+    signs = 2 * code(np.random.default_rng(0).integers(2, size=(1, code.k))).numpy() - 1
+    feedback = code.decode_soft(np.c_[[1, 5, 15, 20, 50]] * signs)[1] * signs
+    # In single precision, a check's message is only good to a few units between 12 and its limit of 16.6.
+    assert np.diff(np.minimum(feedback, 11), axis=0).min() > -1e-3
+    assert np.min(feedback[-1]) > 11
+
+
 # TS 36.212, Table 5.1.4-1.
 COLUMNS = [0, 16, 8, 24, 4, 20, 12, 28, 2, 18, 10, 26, 6, 22, 14, 30]
 COLUMNS += [1, 17, 9, 25, 5, 21, 13, 29, 3, 19, 11, 27, 7, 23, 15, 31]
@@ -254,25 +273,15 @@ def test_repeated_bits_add_their_llrs_and_tell_each_other():
     )
 
 
-def recovers_without_noise(k, n):
-    """Peel erasures off the parity checks, as belief propagation does."""
-    encoder = LDPC5GEncoder(k, n)
-    checks, erased = encoder.pcm.astype(int), np.ones(encoder.n_ldpc, int)
-    erased[k : encoder.k_ldpc] = erased[np.r_[:k, encoder.k_ldpc : encoder.n_ldpc][2 * encoder.z :][:n]] = 0
-    for _ in range(20):
-        erased[checks.T @ (checks @ erased == 1) > 0] = 0
-    return not erased[:k].any()
-
-
 @pytest.mark.parametrize(
     "k", [12, 13, 18, 19, 24, 25, 31, 37, 38, 49, 50, 61, 62, 63, 120, 121, 124, 125, 187]
 )
 def test_the_shortest_ldpc_code_is_refused_just_where_it_fails_without_noise(k):
     shortest = -(-k * 1024 // 948)
-    if recovers_without_noise(k, shortest):
+    if ldpc_decodes(k, shortest):
         assert ncsim.LDPCCode(k, shortest).n == shortest
     else:
-        assert recovers_without_noise(k, shortest + 1)
+        assert ldpc_decodes(k, shortest + 1)
         with pytest.raises(ncsim.InputError, match="without noise"):
             ncsim.LDPCCode(k, shortest)
 
