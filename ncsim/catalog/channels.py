@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from ncsim.channels.base import Channel
 
 DEFAULT_CHANNEL = "rayleigh"
-PROFILES = "ABCDE"
+PROFILES, LINE_OF_SIGHT = "ABCDE", "DE"
+BY_USER = ("speed_kmh", "delay_spread_ns")
 _MAX_SYMBOLS = 280
 _SECTOR = 2 * np.pi / 3
 
@@ -46,6 +47,22 @@ def _number(low: float, high: float) -> Callable[[str, Any], float]:
         return int(number) if number.is_integer() else number
 
     return check
+
+
+def _for_each_user(check: Callable[[str, Any], float]) -> Callable[[str, Any], float | tuple[float, ...]]:
+    def check_each(name: str, value: Any) -> float | tuple[float, ...]:
+        several = isinstance(value, list | tuple | np.ndarray)
+        return tuple(check(name, item) for item in as_list(value)) if several else check(name, value)
+
+    return check_each
+
+
+def each_user(name: str, value: float | tuple[float, ...], num_users: int) -> tuple[float, ...]:
+    """Return each user's value of an option that takes one for all of them, or one for each."""
+    values = value if isinstance(value, tuple) else (value,)
+    if len(values) not in (1, num_users):
+        raise InputError(f"{name} takes one value, or one for each of {num_users} users, got {len(values)}")
+    return values * (num_users // len(values))
 
 
 def _tile(name: str, value: Any) -> ofdm.Tile:
@@ -74,9 +91,14 @@ def _fits(options: Options, num_users: int, num_blocks: int, coherence_time: int
     grid = (options[name] for name in ("tile", "num_symbols", "num_subcarriers"))
     ofdm.fitting_tiles(num_blocks, coherence_time, *grid)
     user_angles(options.get("angles"), num_users)
+    for name in BY_USER:
+        each_user(name, options[name], num_users)
 
 
-def _profiles(family: str, options: dict[str, Option]) -> dict[str, ChannelEntry]:
+def _profiles(
+    family: str, options: dict[str, Option], revision: Callable[[Options], int]
+) -> dict[str, ChannelEntry]:
+    """Return a family's entries. ``revision`` is that of the profiles with a line of sight."""
     return {
         f"{family}-{letter}".lower(): ChannelEntry(
             f"{family}Channel",
@@ -84,14 +106,15 @@ def _profiles(family: str, options: dict[str, Option]) -> dict[str, ChannelEntry
             options,
             check=_fits,
             fixed={} if letter == "C" else {"model": letter},
+            revision=revision if letter in LINE_OF_SIGHT else lambda curve: 0,
         )
         for letter in PROFILES
     }
 
 
 PROFILE_OPTIONS = {
-    "speed_kmh": Option(3, _number(0, 10**5)),
-    "delay_spread_ns": Option(300, _number(0, 10**5)),
+    "speed_kmh": Option(3, _for_each_user(_number(0, 10**5))),
+    "delay_spread_ns": Option(300, _for_each_user(_number(0, 10**5))),
     "carrier_ghz": Option(3.5, _number(0.01, 1000)),
 }
 GRID_OPTIONS = {
@@ -105,8 +128,14 @@ ARRAY_OPTIONS = {"angles": Option(None, _angles), "spacing": Option(0.5, _number
 
 CHANNELS: dict[str, ChannelEntry] = {
     "rayleigh": ChannelEntry("RayleighBlockFading", "Rayleigh", independent_blocks=True),
-    **_profiles("TDL", PROFILE_OPTIONS | GRID_OPTIONS),
-    **_profiles("CDL", PROFILE_OPTIONS | GRID_OPTIONS | ARRAY_OPTIONS),
+    # The line of sight was mixed like the other paths, and so faded.
+    **_profiles(
+        "TDL",
+        PROFILE_OPTIONS | GRID_OPTIONS,
+        lambda curve: int(curve["fading"] == "correlated" and curve["antennas"] > 1),
+    ),
+    # It had the same phase in every frame.
+    **_profiles("CDL", PROFILE_OPTIONS | GRID_OPTIONS | ARRAY_OPTIONS, lambda curve: 1),
 }
 
 
@@ -136,6 +165,9 @@ class ChannelSpec(Spec[ChannelEntry]):
         if not self.is_custom:
             options = self.entry.clean(self.name, self.options)
             self.entry.check(options, len(correlation), num_blocks, coherence_time)
+            for name in BY_USER & options.keys():  # Users that are alike have one spelling, and so one key.
+                if len(alike := set(each_user(name, options[name], len(correlation)))) == 1:
+                    options[name] = alike.pop()
             return replace(self, options=options, independent_blocks=self.entry.independent_blocks)
         channel, twin = (self.build(correlation, precision) for _ in range(2))
         if channel.correlation.shape != correlation.shape:

@@ -8,7 +8,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 from sionna.phy.channel.tr38901 import CDL, AntennaArray
 
-from ncsim.catalog.channels import ARRAY_OPTIONS, user_angles
+from ncsim.catalog.channels import ARRAY_OPTIONS, LINE_OF_SIGHT, user_angles
 from ncsim.channels.paths import Paths
 from ncsim.channels.profile import Profile, ProfileChannel
 from ncsim.layers.base import serializable
@@ -77,9 +77,9 @@ def _paths(
             )
             for size in (1, antennas)
         )
-        turn = tf.Variable(tf.zeros(3))
+        turn, fastest = tf.Variable(tf.zeros(3)), max(profile.min_speed)
         model = CDL(
-            **profile._asdict(),
+            **profile._asdict() | {"delay_spread": 1.0, "min_speed": fastest},
             ut_array=user,
             bs_array=station,
             direction="downlink",
@@ -88,12 +88,15 @@ def _paths(
         )
 
     def by_user(batch_size: int, steps: int, rate: float) -> tuple[tf.Tensor, tf.Tensor]:
-        def one(angle: tf.Tensor) -> tuple[tf.Tensor, ...]:
-            turn.assign([-angle, 0, 0])
-            return tuple(part[0] for part in model(1, steps, rate))
+        def one(user: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            turn.assign([-user[0], 0, 0])
+            gains, delays = model(1, steps, user[1])
+            return gains[0], delays[0] * user[2]
 
-        return tf.map_fn(
-            one, tf.constant(angles), parallel_iterations=1, fn_output_signature=(tf.complex64, tf.float32)
-        )
+        # A slower user is the fastest one, sampled more densely.
+        rates = [rate * (fastest / speed) if speed else np.inf for speed in profile.min_speed]
+        users = tf.constant(np.c_[angles, rates, profile.delay_spread], tf.float32)
+        return tf.map_fn(one, users, parallel_iterations=1, fn_output_signature=(tf.complex64, tf.float32))
 
-    return Paths(by_user, len(angles), num_symbols, subcarrier_khz, downlink=True)
+    turned = profile.model in LINE_OF_SIGHT
+    return Paths(by_user, len(angles), num_symbols, subcarrier_khz, downlink=True, turned=turned)

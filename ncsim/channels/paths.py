@@ -4,7 +4,7 @@ import contextlib
 import random
 import threading
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
@@ -12,9 +12,12 @@ from sionna.phy import config
 
 from ncsim.fading import ofdm
 from ncsim.layers.graphs import traced
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
+from ncsim.support.patching import replaced
 
 SURVEYED_FRAMES = 256
+# Fast fading puts the median of a frame's power at 0.69 of the mean, or above.
+_LOWEST_MEDIAN = 0.4
 
 #: As a ``ChannelModel``: from ``(batch_size, num_time_steps, sampling_frequency)`` to the gains and the delays.
 Model = Callable[[int, int, float], tuple[tf.Tensor, tf.Tensor]]
@@ -32,7 +35,13 @@ class Paths:
         num_symbols, subcarrier_khz: the slot.
         downlink: whether the model's receivers are the users. The uplink follows by reciprocity.
         traceable: whether a graph may stand for the model.
+        turned: whether each user gets a new phase in each frame. The line of sight of Sionna's CDL always has 0.
+
+    Attributes:
+        levels: the amplitude by which each user of each of the model's batch is divided, if any.
     """
+
+    levels: np.ndarray | None = None
 
     def __init__(
         self,
@@ -43,10 +52,11 @@ class Paths:
         *,
         downlink: bool = False,
         traceable: bool = True,
+        turned: bool = False,
     ) -> None:
-        self._users, self._spacing, self._downlink = num_users, 1e3 * subcarrier_khz, downlink
+        self._model, self._users, self._downlink, self._turned = model, num_users, downlink, turned
         # Two symbols at least, which show how fast a path changes.
-        self._call = partial(model, num_users or 1, max(num_symbols, 2), ofdm.symbol_rate(subcarrier_khz))
+        self._steps, self._subcarrier_khz = max(num_symbols, 2), subcarrier_khz
         with tf.init_scope():
             self._generator = tf.random.Generator.from_seed(0, alg="philox")
         self._graph = None
@@ -54,23 +64,27 @@ class Paths:
             with _drawing:
                 self._graph = traced(self._seeded, tf.TensorSpec([3], tf.int64))
 
+    @property
+    def corrected(self) -> bool:
+        """Whether its frames differ from the model's by more than a gain for each user."""
+        return self._turned
+
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return the gains ``[K, N, paths, symbols]``, and the delays ``[K, N or 1, paths]`` in units of the grid."""
-        state = rng.integers(2**63, size=3)
-        with _drawing, tf.init_scope():
-            graph = None if _in_callback() else self._graph
-            drawn = graph(tf.constant(state)) if graph else self._seeded(state, int(state[2]))
-        gains, delays = self._by_user(*map(np.asarray, drawn))
-        users = self._users or gains.shape[1]
-        if gains.shape[1] not in (1, users) or len(gains) * gains.shape[1] < users:
-            raise InputError(
-                f"the model has {gains.shape[1]} users, but the correlation is for K={users}: set the model's "
-                "topology for that many"
-            )
-        # A model with a topology ignores the batch size. A frame takes one of its drops.
-        first = users * rng.integers(len(gains) * gains.shape[1] // users)
-        gains, delays = (part.reshape(-1, *part.shape[2:])[first : first + users] for part in (gains, delays))
-        return gains, delays.astype(float) * self._spacing
+        parts = self.every_row(rng)
+        rows = self._pick(rng, *parts[0].shape[:2])
+        gains, delays = (part.reshape(-1, *part.shape[2:])[rows] for part in parts)
+        if self.levels is not None:
+            gains = gains / self.levels[rows, None, None, None]
+        if self._turned:
+            gains = gains * np.exp(2j * np.pi * rng.random((len(rows), 1, 1, 1)))
+        if gains.shape[3] == 1:  # Such paths stand still.
+            gains = gains.repeat(self._steps, axis=3)
+        return gains, delays.astype(float) * (1e3 * self._subcarrier_khz)
+
+    def every_row(self, rng: np.random.Generator, batch_size: int | None = None) -> list[np.ndarray]:
+        """Return the gains ``[batch, users, N, paths, symbols]``, and delays ``[batch, users, N or 1, paths]``."""
+        return self._by_user(*self._called(rng.integers(2**63, size=3), batch_size))
 
     @cached_property
     def survey(self) -> tuple[np.ndarray, ofdm.Scattering]:
@@ -79,32 +93,70 @@ class Paths:
         for _ in range(SURVEYED_FRAMES):
             gains, delay = self.draw(rng)
             gains = checks.complex_array("the result of the model", gains)
+            checks.complex_array("the delays of the model", delay)
             samples = gains.reshape(*gains.shape[:2], -1)
             spatial += samples @ samples.conj().swapaxes(1, 2) / (SURVEYED_FRAMES * gains.shape[3])
             # From differences, so that a path that stands still loses exactly nothing.
             steps = range(1, min(gains.shape[3], checks.MAX_COHERENCE_TIME))
-            changes = [_power(gains[..., step:] - gains[..., :-step]) / 2 for step in steps]
-            lags.append(np.stack([_power(gains) - change for change in (0, *changes)], axis=-1))
+            changes = [power(gains[..., step:] - gains[..., :-step]) / 2 for step in steps]
+            lags.append(np.stack([power(gains) - change for change in (0, *changes)], axis=-1))
             delays.append(delay[:, 0])
         joined = np.concatenate(lags, axis=1)
         powers = joined[..., 0].sum(axis=1)
         if not powers.all():
             raise InputError(f"the model gives user {powers.argmin()} no power")
+        frames = joined[..., 0].reshape(len(joined), SURVEYED_FRAMES, -1).sum(axis=2)
+        if (median := np.min(np.median(frames, axis=1) / frames.mean(axis=1))) < _LOWEST_MEDIAN:
+            notices.warn(
+                f"in half of the frames, a user of the model has under {median:.1%} of the mean power that the SNR "
+                "refers to: fast fading cannot do that, so the model has path loss or shadowing that was not removed"
+            )
         return np.asarray(spatial), ofdm.Scattering(np.hstack(delays), joined / powers[:, None, None])
 
-    def _seeded(self, state: tf.Tensor | np.ndarray, seed: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
+    def _pick(self, rng: np.random.Generator, batch_size: int, users: int) -> np.ndarray:
+        """Return a frame's users, as rows of the flattened batch. Of a model's topologies, it takes one."""
+        wanted = self._users or users
+        if users not in (1, wanted) or batch_size * users < wanted:
+            raise InputError(
+                f"the model has {users} users, but the correlation is for K={wanted}: set the model's topology for "
+                "that many"
+            )
+        return wanted * rng.integers(batch_size * users // wanted) + np.arange(wanted)
+
+    def _called(self, state: np.ndarray, batch_size: int | None) -> list[np.ndarray]:
+        with _drawing, tf.init_scope():
+            graph = None if _in_callback() or batch_size else self._graph
+            drawn = graph(tf.constant(state)) if graph else self._seeded(state, int(state[2]), batch_size)
+        return [np.asarray(part) for part in drawn]
+
+    def _seeded(
+        self, state: tf.Tensor | np.ndarray, seed: int = 0, batch_size: int | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         self._generator.state.assign(state)
-        with _in_place_of_sionnas(
-            _tf_rng=self._generator, _np_rng=np.random.default_rng(seed), _py_rng=random.Random(seed)
-        ):
-            return self._call()
+        with sionna_drawing_from(self._generator, seed):
+            return self._model(
+                batch_size or self._users or 1, self._steps, ofdm.symbol_rate(self._subcarrier_khz)
+            )
 
     def _by_user(self, gains: np.ndarray, delays: np.ndarray) -> list[np.ndarray]:
-        """From Sionna's axes to ``[batch, users, N, paths, symbols]`` and ``[batch, users, N or 1, paths]``."""
-        if gains.ndim != 7 or delays.ndim not in (4, 6):
+        """From Sionna's axes to those of :meth:`every_row`."""
+        wanted = gains.shape[:6] if delays.ndim == 6 else (*gains.shape[:2], *gains.shape[3:6:2])
+        # The delays may be shared by the antennas, and by the stations.
+        shared = (2, 4, 3 if self._downlink else 1) if delays.ndim == 6 else (2 if self._downlink else 1,)
+        sizes = enumerate(zip(delays.shape, wanted, strict=False))
+        fits = all(
+            size == full or (size == 1 and axis in (*shared, delays.ndim - 1)) for axis, (size, full) in sizes
+        )
+        if gains.ndim != 7 or delays.ndim not in (4, 6) or not fits:
             raise InputError(
-                "the model must return gains with 7 axes and delays with 4 or 6, as Sionna's ChannelModel does; "
+                "paths must have Sionna's axes: gains [batch, receivers, their antennas, transmitters, their antennas, "
+                "paths, time steps], and delays [batch, receivers, transmitters, paths] or with the antennas too; "
                 f"got the shapes {list(gains.shape)} and {list(delays.shape)}"
+            )
+        if 1 != gains.shape[6] < self._steps:
+            raise InputError(
+                f"the paths have {gains.shape[6]} time steps, but the grid has num_symbols={self._steps}: give one for "
+                "each symbol, or a single one for paths that stand still, or lower num_symbols"
             )
         parts = [gains, delays if delays.ndim == 6 else delays[:, :, None, :, None]]
         if not self._downlink:
@@ -119,7 +171,8 @@ class Paths:
         return [part.reshape(*part.shape[:2], -1, *part.shape[5:]) for part in parts]
 
 
-def _power(gains: np.ndarray) -> np.ndarray:
+def power(gains: np.ndarray) -> np.ndarray:
+    """``[users, N, paths, symbols]`` to the mean power ``[users, paths]``."""
     return np.mean(gains.real**2 + gains.imag**2, axis=(1, 3))
 
 
@@ -129,10 +182,8 @@ def _in_callback() -> bool:
 
 
 @contextlib.contextmanager
-def _in_place_of_sionnas(**generators: object) -> Iterator[None]:
-    kept = {name: vars(config)[name] for name in generators}
-    vars(config).update(generators)
-    try:
+def sionna_drawing_from(generator: tf.random.Generator, seed: int) -> Iterator[None]:
+    """Put this generator, and others from this seed, in place of Sionna's global ones meanwhile."""
+    others = {"_np_rng": np.random.default_rng(seed), "_py_rng": random.Random(seed)}
+    with _drawing, replaced(config, _tf_rng=generator, **others):
         yield
-    finally:
-        vars(config).update(kept)

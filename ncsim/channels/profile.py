@@ -4,19 +4,19 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ncsim.catalog.channels import PROFILE_OPTIONS, PROFILES
+from ncsim.catalog.channels import BY_USER, PROFILE_OPTIONS, PROFILES, each_user
 from ncsim.channels.sionna import SionnaChannel
 from ncsim.layers.settings import Setting
 from ncsim.support import InputError, checks
 
 
 class Profile(NamedTuple):
-    """The arguments of Sionna's ``TDL`` and ``CDL``, in its units."""
+    """The arguments of Sionna's ``TDL`` and ``CDL``, in its units, with a delay spread and a speed for each user."""
 
     model: str
-    delay_spread: float
+    delay_spread: tuple[float, ...]
     carrier_frequency: float
-    min_speed: float
+    min_speed: tuple[float, ...]
 
 
 def _uplink(name: str, value: Any) -> bool:
@@ -27,11 +27,17 @@ def _uplink(name: str, value: Any) -> bool:
     return False
 
 
+def _no_drops(name: str, value: Any) -> None:
+    if value is not None:
+        raise InputError(f"{name} describes a model of your own, and a profile has no drops: leave it out")
+
+
 class ProfileChannel(SionnaChannel):
-    """A ``SionnaChannel`` whose model is a letter, and whose users all move at one speed."""
+    """A ``SionnaChannel`` whose model is a letter."""
 
     model = Setting(lambda name, value: checks.choice("profile", str(value).upper(), PROFILES))
     downlink = Setting(_uplink)
+    scale_drops = Setting(_no_drops)
     speed_kmh = Setting(PROFILE_OPTIONS["speed_kmh"].clean)
     delay_spread_ns = Setting(PROFILE_OPTIONS["delay_spread_ns"].clean)
     carrier_ghz = Setting(PROFILE_OPTIONS["carrier_ghz"].clean)
@@ -41,8 +47,8 @@ class ProfileChannel(SionnaChannel):
         correlation: ArrayLike,
         model: str = "C",
         *,
-        speed_kmh: float = 3,
-        delay_spread_ns: float = 300,
+        speed_kmh: ArrayLike = 3,
+        delay_spread_ns: ArrayLike = 300,
         carrier_ghz: float = 3.5,
         **kwargs: Any,
     ) -> None:
@@ -53,5 +59,15 @@ class ProfileChannel(SionnaChannel):
         return super().arguments() | {name: getattr(self, name) for name in ("model", *PROFILE_OPTIONS)}
 
     @property
+    def _num_users(self) -> int:
+        return len(self._given)
+
+    @property
     def _profile(self) -> Profile:
-        return Profile(self.model, 1e-9 * self.delay_spread_ns, 1e9 * self.carrier_ghz, self.speed_kmh / 3.6)
+        speeds, spreads = (each_user(name, getattr(self, name), self._num_users) for name in BY_USER)
+        return Profile(
+            self.model,
+            tuple(1e-9 * x for x in spreads),
+            1e9 * self.carrier_ghz,
+            tuple(x / 3.6 for x in speeds),
+        )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
-from sionna.phy.channel import ChannelModel
 
 from ncsim.catalog.channels import GRID_OPTIONS
 from ncsim.channels.base import Channel
+from ncsim.channels.drops import Drops, as_source
 from ncsim.channels.paths import Paths
 from ncsim.fading import ofdm
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
@@ -23,12 +23,8 @@ from ncsim.support import InputError, checks, notices
 _NEGLIGIBLE = 0.1
 
 
-def _channel_model(name: str, value: Any) -> ChannelModel:
-    if not isinstance(value, ChannelModel):
-        raise InputError(f"{name} must be an instance of one of Sionna's ChannelModels, got {value!r}")
-    if not getattr(value, "_set_topology_called", True):
-        raise InputError(f"this {type(value).__name__} has no users yet: call its set_topology first")
-    return value
+def _choice(name: str, value: Any) -> bool | None:
+    return None if value is None else checks.flag(name, value)
 
 
 @serializable
@@ -40,9 +36,12 @@ class SionnaChannel(Channel):
 
     Args:
         model: a ``ChannelModel`` with single-antenna users: K of them, or one, which is drawn for each user apart.
+            Or stored paths: a ``CIRDataset``, or the pair ``(gains, delays)`` that a model or a ray tracer returns.
         correlation: ``uncorrelated(K, N, gains)``. Each user is scaled to that mean gain, whatever the model's path
             loss. By default the sizes are the model's, and the gains 1.
         downlink: whether the model was built for the downlink. The uplink then follows by reciprocity.
+        scale_drops: whether each user is scaled so in each of several topologies or stored drops, and not only over
+            all. By default it is, unless stored drops differ no more than fast fading would make them.
         subcarrier_khz: the subcarrier spacing. A symbol lasts 15/14 of its inverse, as in 5G.
         tile: the ``(symbols, subcarriers)`` of a block; by default the shape that loses least.
         num_symbols, num_subcarriers: the grid; by default a slot, as wide as the frame needs.
@@ -53,8 +52,9 @@ class SionnaChannel(Channel):
         correlation: the model's, estimated from fixed draws.
     """
 
-    model: Setting[Any] = Setting(_channel_model)
+    model: Setting[Any] = Setting(as_source)
     downlink = Setting(checks.flag)
+    scale_drops = Setting(_choice)
     subcarrier_khz = Setting(GRID_OPTIONS["subcarrier_khz"].clean)
     tile = Setting(GRID_OPTIONS["tile"].clean)
     num_symbols = Setting(GRID_OPTIONS["num_symbols"].clean)
@@ -67,6 +67,7 @@ class SionnaChannel(Channel):
         correlation: ArrayLike | None = None,
         *,
         downlink: bool = False,
+        scale_drops: bool | None = None,
         subcarrier_khz: float = 30,
         tile: ofdm.Tile | None = None,
         num_symbols: int = 14,
@@ -74,13 +75,15 @@ class SionnaChannel(Channel):
         allowance: bool = True,
         **kwargs: Any,
     ) -> None:
+        model = type(self).model.check("model", model)
         if correlation is None:
-            probe = Paths(_channel_model("model", model), None, 2, 30, downlink=downlink, traceable=False)
-            correlation = uncorrelated(*probe.draw(np.random.default_rng(0))[0].shape[:2])
+            probe = Drops(model, None, 2, 30, downlink=downlink, traceable=False)
+            correlation = uncorrelated(*probe.every_row(np.random.default_rng(0))[0].shape[1:3])
         super().__init__(correlation, **kwargs)
         self._given, self._warned_of = read_only_correlation("correlation", correlation), 0.0
         self.model, self.downlink, self.subcarrier_khz, self.tile = model, downlink, subcarrier_khz, tile
         self.num_symbols, self.num_subcarriers, self.allowance = num_symbols, num_subcarriers, allowance
+        self.scale_drops = scale_drops
 
     @cached_property
     def correlation(self) -> np.ndarray:  # type: ignore[override]
@@ -90,10 +93,9 @@ class SionnaChannel(Channel):
 
     def response(self, rng: np.random.Generator, num_subcarriers: int) -> np.ndarray:
         """Return one frame's h on the grid, ``[K, N, num_symbols, num_subcarriers]``, drawn from ``rng``."""
-        gains, delays = self._paths.draw(rng)
-        mixed = (self._mixing @ gains.reshape(*gains.shape[:2], -1)).reshape(gains.shape)
+        gains, delays = self._draw(rng)
         frequencies = np.arange(checks.integer("num_subcarriers", num_subcarriers)) - num_subcarriers // 2
-        return mixed[..., : self.num_symbols].swapaxes(2, 3) @ np.exp(
+        return gains[..., : self.num_symbols].swapaxes(2, 3) @ np.exp(
             -2j * np.pi * delays[..., None] * frequencies
         )
 
@@ -116,9 +118,18 @@ class SionnaChannel(Channel):
         return self.allowance * self._lost_power(self.tile_for(num_blocks, coherence_time)) / coherence_time
 
     def arguments(self) -> dict[str, Any]:
-        own = {"model": self.model, "downlink": self.downlink} if type(self) is SionnaChannel else {}
-        grid = {name: getattr(self, name) for name in GRID_OPTIONS}
-        return super().arguments() | {"correlation": self._given} | own | grid
+        model = list(self.model) if isinstance(self.model, tuple) else self.model
+        own = {"model": model, "downlink": self.downlink, "scale_drops": self.scale_drops}
+        grid = {"correlation": self._given} | {name: getattr(self, name) for name in GRID_OPTIONS}
+        return super().arguments() | grid | (own if type(self) is SionnaChannel else {})
+
+    def _revision(self, num_passes: int) -> int:
+        return int(self._paths.corrected)
+
+    def _draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Return one frame's paths, as ``Paths.draw`` does, at the link's antennas and gains."""
+        gains, delays = self._paths.draw(rng)
+        return (self._mixing @ gains.reshape(*gains.shape[:2], -1)).reshape(gains.shape), delays
 
     def _check_settings(self) -> None:
         if not is_uncorrelated(self._given):
@@ -139,13 +150,13 @@ class SionnaChannel(Channel):
     @cached_property
     def _paths(self) -> Paths:
         grid = (len(self._given), self.num_symbols, self.subcarrier_khz)
-        sionnas = type(self.model).__module__.startswith("sionna.")
-        return Paths(self.model, *grid, downlink=self.downlink, traceable=sionnas)
+        return Drops(self.model, *grid, downlink=self.downlink, scale=self.scale_drops)
 
     @cached_property
     def _mixing(self) -> np.ndarray:
         """``[K, N, N]``, from the model's antennas to the link's."""
-        return np.sqrt(self._given / user_gains(self._paths.survey[0])[:, None, None])
+        scaled = self._paths.levels is not None
+        return np.sqrt(self._given / (1 if scaled else user_gains(self._paths.survey[0])[:, None, None]))
 
     @cached_property
     def _scattering(self) -> ofdm.Scattering:

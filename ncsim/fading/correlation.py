@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 # Relative to a matrix's largest entry; wide enough for matrices stored in single precision.
 _TOLERANCE = 1e-5
@@ -102,6 +102,33 @@ def square_roots(correlation: np.ndarray) -> np.ndarray:
     """
     values, vectors = np.linalg.eigh(correlation)
     return (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.conj().swapaxes(1, 2)
+
+
+def steady_vectors(correlation: np.ndarray) -> np.ndarray:
+    """Return vectors ``[K, choices, N]`` with this correlation, whose magnitude at an antenna is always the same.
+
+    They stand for a line of sight, which does not fade. The search alternates between the nearest set with the
+    correlation and the nearest with the magnitudes. Stored counts depend on its start and its steps.
+    """
+    size, amplitudes = correlation.shape[1], np.sqrt(np.abs(np.diagonal(correlation, axis1=1, axis2=2)))
+    scales = np.maximum(amplitudes[:, :, None] * amplitudes[:, None], 1e-300)
+    roots, choices = square_roots(correlation / scales), 256 + 4 * size
+    # Unlike a Generator, this one draws the same in every version of NumPy.
+    white = np.random.RandomState(0).normal(size=(size, 2 * choices)).view(complex)
+    for _ in range(100):
+        vectors = np.exp(1j * np.angle(roots @ white))
+        left, _, right = np.linalg.svd(roots @ vectors, full_matrices=False)
+        white = left @ right
+    vectors *= amplitudes[..., None]
+    errors = np.abs((vectors @ vectors.conj().swapaxes(1, 2) / choices - correlation) / scales).max(
+        axis=(1, 2)
+    )
+    if errors.max() > 0.05:
+        notices.warn(
+            f"no line of sight was found with the correlation of user {errors.argmax()}: the one taken keeps its K "
+            f"factor, but misses a correlation coefficient by {errors.max():.2f}"
+        )
+    return vectors.swapaxes(1, 2)
 
 
 def _real_vector(name: str, value: ArrayLike) -> np.ndarray:

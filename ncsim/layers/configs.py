@@ -86,6 +86,10 @@ class Configured(Adjustable):
 def _encode(value: Any) -> Any:
     if isinstance(value, Constellation):
         return {"users": [_encode(user) for user in value.users]}
+    carried, is_large = _carried.get(), isinstance(value, np.ndarray) and value.size > 2**16
+    if carried is not None and (is_large or not (_is_plain(value) or isinstance(value, dict | list))):
+        carried.append(value)
+        return {"carried": len(carried) - 1}
     if isinstance(value, np.ndarray) and np.iscomplexobj(value):
         return {"real": value.real.tolist(), "imag": value.imag.tolist()}
     if isinstance(value, np.ndarray):
@@ -96,9 +100,6 @@ def _encode(value: Any) -> Any:
         return {key: _encode(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_encode(item) for item in value]
-    if (carried := _carried.get()) is not None and not _is_plain(value):
-        carried.append(value)
-        return {"carried": len(carried) - 1}
     if isinstance(value, SionnaObject):
         raise InputError(
             f"Sionna's {type(value).__name__} has no config, so it cannot be saved: create it in the constructor "

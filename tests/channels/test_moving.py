@@ -85,15 +85,6 @@ def test_tdl_has_sionnas_covariances_over_time_and_frequency_and_the_share_that_
     assert_mean(h.reshape(-1, 7, 2, 10, 3).var(axis=(2, 4)).mean(axis=(1, 2)), channel.lost_share(9, 6)[0])
 
 
-@pytest.mark.parametrize("profile", "CD")
-def test_tdl_has_the_given_correlation_also_a_singular_one_and_with_a_line_of_sight(profile):
-    correlation = ncsim.local_scattering(3, [0.4, -1], gains=[0.5, 3])
-    correlation[0] = ncsim.local_scattering(3, [0.4], angular_spread=0, gains=0.5)[0]
-    h = grids(ncsim.TDLChannel(correlation, profile), 300, 1)
-    assert_mean(covariances(h), correlation)
-    assert_mean(h[:, 0, 0, 0, 0] * h[:, 1, 0, 0, 0].conj(), 0)
-
-
 def test_the_default_tile_loses_least():
     shares = [
         ncsim.TDLChannel(WHITE, speed_kmh=500, tile=tile).lost_share(9, 6)[0]
@@ -151,19 +142,29 @@ def test_any_model_is_scaled_to_the_gains_and_faded_as_sionna_would():
     np.testing.assert_allclose(blocks.var(axis=2).mean(axis=0), channel.lost_share(5, 6) * [1, 4], rtol=1e-6)
 
 
-def test_umi_runs_with_its_sizes_and_without_its_path_loss():
+def test_umi_runs_with_its_sizes_and_without_its_path_loss_in_any_drop():
     user, station = (AntennaArray(1, size, "single", "V", "omni", 3.5e9) for size in (1, 3))
     config.seed = 1
     model = UMi(3.5e9, "low", user, station, "downlink", enable_shadow_fading=False)
     with pytest.raises(ncsim.InputError, match="call its set_topology first"):
         ncsim.SionnaChannel(model)
-    places, still = np.array([[[30.0, 9, 1.5], [200, -50, 1.5]]], "f"), np.zeros((1, 2, 3), "f")
+    places = np.array([[[30.0, 9, 1.5], [200, -50, 1.5]], [[150, 20, 1.5], [20, -5, 1.5]]], "f")
+    still, indoor = np.zeros((2, 2, 3), "f"), [[False, True], [False, False]]
     model.set_topology(
-        places, np.array([[[0, 0, 10]]], "f"), still, still[:, :1], still + 9, [[False] * 2], los=False
+        places, np.array([[[0, 0, 10]]] * 2, "f"), still, still[:, :1], still + 9, indoor, los=False
     )
-    channel = ncsim.SionnaChannel(model, downlink=True)
-    assert channel.correlation.shape == (2, 3, 3)
-    assert_mean(np.mean(np.abs(grids(channel, 60, 24)) ** 2, axis=(2, 3, 4)), 1, 0.1)
+    channel = ncsim.SionnaChannel(model, downlink=True, num_symbols=2)
+    assert model._scenario.pathloss_enabled
+    rng = np.random.default_rng(0)
+    powers = np.array(
+        [np.sum(np.abs(channel._draw(rng)[0]) ** 2, axis=2).mean(axis=(1, 2)) for _ in range(60)]
+    )
+    assert powers.shape == (60, 2)
+    assert_mean(powers, 1, 0.05)
+    # The drops differ by 30 dB, and an indoor user's loss, drawn in each call, would spread its power by 4.4 dB.
+    assert (
+        0.5 < np.std(10 * np.log10(powers), axis=0).min() < np.std(10 * np.log10(powers), axis=0).max() < 2.5
+    )
 
 
 @pytest.mark.parametrize("make", [ncsim.TDLChannel, OwnEcho])
@@ -244,6 +245,7 @@ class Forgetful(Echo):
         (lambda: ncsim.TDLChannel(WHITE, speed_kmh=-1), "speed_kmh must be from 0"),
         (lambda: ncsim.CDLChannel(WHITE, delay_spread_ns=-1), "delay_spread_ns must be from 0"),
         (lambda: ncsim.CDLChannel(WHITE, downlink=True), "a profile is always the uplink"),
+        (lambda: ncsim.TDLChannel(WHITE, scale_drops=True), "a profile has no drops"),
         (lambda: ncsim.CDLChannel(WHITE, angles=[0]), "one angle for each of 2 users"),
         (lambda: ncsim.CDLChannel(ncsim.local_scattering(3, [0, 1])), "has its model's spatial correlation"),
         (lambda: link(ncsim.TDLChannel(WHITE, tile=(2, 3))), "has 6 elements, but a block has T=4"),

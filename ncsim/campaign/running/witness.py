@@ -100,9 +100,11 @@ class Examined:
         classes = [cls for cls in type(part).__mro__[:-1] if cls.__module__.split(".")[0] not in _LIBRARIES]
         source = importing.module_digest(spec.name, helpers=True) if spec.imported else spec.source_digest()
         weights = [np.asarray(weight) for weight in held(part, (keras.Variable, tf.Variable))]
+        tuples = {name: value for name, value in vars(part).items() if isinstance(value, tuple)}
+        items = {f"{name}[{i}]": item for name, value in tuples.items() for i, item in enumerate(value)}
         attributes = {
             name: digest(value)
-            for name, value in vars(part).items()
+            for name, value in (vars(part) | items).items()
             if isinstance(value, int | float | str)
             or (isinstance(value, np.ndarray) and value.dtype.kind in "iufc")
             if not name.startswith("_") and name not in ("name", "built", "seed", "correlation")
