@@ -23,6 +23,7 @@ from ncsim.campaign.receiver import Receiver
 import ncsim
 from ncsim import campaign
 from ncsim.cli import main
+from tests.campaign import stand_in
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
 
 DATA = Path(__file__).parent / "data"
@@ -66,7 +67,10 @@ def test_a_command_has_its_flags(command, flags, capsys, monkeypatch):
 @pytest.mark.parametrize(("settings", "names"), KEYS)
 def test_settings_lead_to_the_same_folder_and_curves(settings, names):
     infos = [curve.info for curve in campaign.Experiment(**json.loads(settings)).curves]
-    assert [default_folder(infos).name, *(info.key for info in infos)] == names.split()
+    earlier = [info.model_copy(update={"revisions": {}}).with_versions({}) for info in infos]
+    assert [default_folder(infos).name, *(info.key for info in earlier)] == names.split()
+    corrected = '"ldpc"' in settings and '"passes"' in settings
+    assert [new.key != old.key for new, old in zip(infos, earlier, strict=True)] == [corrected] * len(infos)
 
 
 def assert_same_table(path, expected):
@@ -97,6 +101,34 @@ def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_f
     campaign.run(experiment, name, progress=lambda event: frames.append(event.tally.frames))
     assert min(frames) > stored
     assert_same_table(f"{name}/results.csv", f"{name}-{max_frames}-frames.csv")
+
+
+@pytest.mark.filterwarnings("ignore:an earlier ncsim counted")
+def test_corrected_curves_start_anew_beside_their_old_counts_and_the_others_go_on(enter):
+    enter(LATER)
+    old = pd.read_csv("corrected/results.csv").drop(columns="seconds")
+    corrected = old.label.str.startswith("corrected")
+    assert (corrected.sum(), len(old)) == (8, 16)
+    assert main(["report", "corrected"]) == 0
+    built_in = ~(old.code + old.channel).str.contains(":")
+    marked = pd.read_csv("corrected/results.csv").label == old.label + ", earlier version"
+    assert marked.tolist() == (corrected & built_in).tolist()
+
+    experiment, units = campaign.load_experiment("corrected.toml", allow_import=True, max_frames=3), []
+
+    def count(job, unit):
+        units.append((job.info.label, unit.first_frame))
+        return stand_in.simulate(job, unit)
+
+    with pytest.warns(UserWarning, match="got a correction since") as said:
+        campaign.run(experiment, "corrected", simulate=count)
+    assert sum("got a correction since" in str(each.message) for each in said) == 8
+    first = {label: min(frame for name, frame in units if name == label) for label in old.label}
+    assert list(first.values()) == np.where(corrected, 0, 2).tolist()
+    table = campaign.load_results("corrected").to_dataframe().set_index("label")
+    kept = table.loc[old.label[corrected] + ", earlier version", ["curve", "frames", "bit_errors"]]
+    assert kept.values.tolist() == old.loc[corrected, ["curve", "frames", "bit_errors"]].values.tolist()
+    assert table.loc[old.label, "frames"].tolist() == [3] * 16
 
 
 def test_counts_from_when_a_demappers_call_was_skipped_open_and_are_never_added_to(enter):

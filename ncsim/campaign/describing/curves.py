@@ -45,6 +45,8 @@ class CurveInfo(BaseModel):
             A version starts as a digest of the source, and then stands for what the part does.
         witnesses: those of the user's parts, by kind, once the curve has been run.
         superseded: whether a part has changed since, and the curve was started anew beside this one.
+        revisions: by kind of part, the corrections of ncsim that these counts have, where there are any.
+        outdated: whether they lack a correction that this ncsim has.
         max_rate, code_rate: the bits a channel use of all users, before and after the code's redundancy.
     """
 
@@ -66,6 +68,8 @@ class CurveInfo(BaseModel):
     independent_blocks: bool = True
     witnesses: dict[str, Witness] = {}
     superseded: bool = False
+    revisions: dict[str, int] = {}
+    outdated: bool = False
 
     def version(self, kind: str) -> str:
         """Return the version of the user's part of this kind; "" if the part is built in."""
@@ -75,8 +79,22 @@ class CurveInfo(BaseModel):
         """Return it with these versions of the user's parts, by kind, and the key that follows."""
         source = versions.get("demapper", self.source)
         scenario = self.scenario | {f"{kind}_digest": v for kind, v in versions.items() if kind != "demapper"}
-        key = digest([scenario, self.demapper, source])
+        key = digest([scenario, self.demapper, source] + [self.revisions] * bool(self.revisions))
         return self.model_copy(update={"key": key, "scenario": scenario, "source": source})
+
+    def revised(self, own: Mapping[str, int] | None = None) -> "CurveInfo":
+        """Return it as this ncsim would count it. ``own`` has the revisions of the built-in parts in the user's."""
+        names, found = self.settings | {"demapper": self.demapper}, dict(own or {})
+        for spec in (CodeSpec, ChannelSpec, DemapperSpec):
+            if entry := spec.entries.get(names[spec.kind].partition("(")[0]):
+                found[spec.kind] = entry.revision(self.settings)
+        revisions = {kind: revision for kind, revision in found.items() if revision}
+        return self.model_copy(update={"revisions": revisions}).with_versions({})
+
+    def predates(self, other: "CurveInfo") -> bool:
+        """Return whether it lacks a correction that the other curve has, of a part that the two share."""
+        later = [kind for kind, revision in other.revisions.items() if revision > self.revisions.get(kind, 0)]
+        return any(self.shares(kind, other) for kind in later)
 
     def shares(self, kind: str, other: "CurveInfo") -> bool:
         """Return whether the other curve has the same settings, and so should have the same part of this kind."""

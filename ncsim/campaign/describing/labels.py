@@ -26,7 +26,9 @@ def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = Non
         words += [
             word(key, value) for key in varying[info.label] if (value := info.settings.get(key)) is not None
         ]
-        labels.append(", ".join(words + ["superseded"] * info.superseded))
+        labels.append(
+            ", ".join(words + ["superseded"] * info.superseded + ["earlier version"] * info.outdated)
+        )
     for marks in (origins or [""] * len(infos), [str(number + 1) for number in range(len(infos))]):
         counts = Counter(labels)
         labels = [f"{a} ({b})" if counts[a] > 1 and b else a for a, b in zip(labels, marks, strict=True)]

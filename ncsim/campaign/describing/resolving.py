@@ -102,7 +102,7 @@ class Resolver:
             independent_blocks=channel.independent_blocks,
         )
         own = [part for part in (code, channel, receiver, link) if part is not None and part.is_custom]
-        info = info.with_versions({part.kind: self._version(part) for part in own})
+        info = info.with_versions({part.kind: self._version(part) for part in own}).revised()
         batch_size = _batch_size(info, constellation)
         job = Job(info, constellation, correlations, receiver, batch_size, code, channel, assumed, link)
         return Curve(job, _budget(s, info))

@@ -19,9 +19,10 @@ from filelock import FileLock, Timeout
 
 import ncsim
 from ncsim.campaign.describing.curves import PARTS, CurveInfo
+from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.reporting.compatibility import check_compatible
 from ncsim.campaign.reporting.tally import Moments, Tally
-from ncsim.support import InputError
+from ncsim.support import InputError, notices
 from ncsim.support.disk import write_atomically
 
 VERSION = 1
@@ -78,7 +79,8 @@ class FolderStore(Store):
             manifest = json.loads(path.read_bytes())
             version = manifest["version"]
             if version <= VERSION:
-                self.curves = {curve["key"]: CurveInfo(**curve) for curve in manifest["curves"]}
+                infos = [CurveInfo(**curve) for curve in manifest["curves"]]
+                self.curves = {info.key: _marked(info, [info.revised()]) for info in infos}
                 self.runs = list(manifest["runs"])
         except (ValueError, KeyError, TypeError, RecursionError):
             raise InputError(
@@ -104,7 +106,14 @@ class FolderStore(Store):
         """Refuse curves of another experiment; else record them, with the versions of the libraries."""
         counted = {key: info for key, info in self.curves.items() if key in self.tallies}
         check_compatible(self.folder, [info for info in counted.values() if not info.superseded], curves)
-        self.curves = counted
+        self.curves = {key: _marked(info, curves) for key, info in counted.items()}
+        for new, label in zip(curves, curve_labels(curves), strict=True):
+            twins = [old for old in counted.values() if old.demapper == new.demapper and old.predates(new)]
+            if twins and new.key not in counted:
+                notices.warn(
+                    f"{label} starts anew: its {' and '.join(new.revisions)} got a correction since the counts in "
+                    f'{self.folder} were made. Those stay beside it, marked "earlier version"'
+                )
         super().declare(curves, experiment)
         run = {"experiment": experiment, "versions": _library_versions()}
         if not self.runs or any(self.runs[-1].get(name) != value for name, value in run.items()):
@@ -155,6 +164,10 @@ def writing(folder: Path) -> Iterator[FolderStore]:
         if (folder / "results.csv").exists() and not (folder / MANIFEST).exists():
             raise InputError(f"{folder} holds a results.csv that no run can resume: take another --out")
         yield FolderStore(folder)
+
+
+def _marked(info: CurveInfo, current: Sequence[CurveInfo]) -> CurveInfo:
+    return info.model_copy(update={"outdated": True}) if any(map(info.predates, current)) else info
 
 
 def _encode(key: str, snr_db: float, tally: Tally) -> bytes:

@@ -8,12 +8,18 @@ from ncsim.campaign.describing.curves import Curve, CurveInfo, Witness, digest
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.reporting.store import Store
 from ncsim.campaign.running.witness import Examined, edits
+from ncsim.channels.base import Channel
 from ncsim.channels.rayleigh import RayleighBlockFading
+from ncsim.codes.base import Code
 from ncsim.demappers.calling import has_own_call
 from ncsim.layers.settings import is_ours
+from ncsim.layers.weights import held
 from ncsim.link.chain import Link
 from ncsim.link.passes import decides_apart
 from ncsim.support import notices
+
+#: By kind, each own part's version, if the store has counts that it could be taken for, and its witness.
+Verdicts = dict[str, tuple[str | None, Witness]]
 
 
 def recognised(curves: Sequence[Curve], store: Store) -> list[Curve]:
@@ -23,18 +29,18 @@ def recognised(curves: Sequence[Curve], store: Store) -> list[Curve]:
     version that they lack.
     """
     notes: list[str] = []
-    found = [_judged(curve, store, notes) if curve.job.own_parts else {} for curve in curves]
+    judged = [_judged(curve, store, notes) if curve.job.own_parts else (curve, {}) for curve in curves]
     for note in dict.fromkeys(notes):
         notices.warn(note)
     # In a scenario that has no counts yet, a part keeps the version that it has in the others.
     elsewhere = {
         id(curve.job.own_parts[kind].target): version
-        for curve, verdicts in zip(curves, found, strict=True)
+        for curve, verdicts in judged
         for kind, (version, _) in verdicts.items()
         if version
     }
     named, run = [], uuid.uuid4().hex
-    for curve, verdicts in zip(curves, found, strict=True):
+    for curve, verdicts in judged:
         job = curve.job
         versions = {
             kind: version or elsewhere.get(id(job.own_parts[kind].target), job.info.version(kind))
@@ -46,18 +52,25 @@ def recognised(curves: Sequence[Curve], store: Store) -> list[Curve]:
     return named
 
 
-def _judged(curve: Curve, store: Store, notes: list[str]) -> dict[str, tuple[str | None, Witness]]:
-    """Return each own part's witness, and its version if the store has counts that it could be taken for."""
-    job, verdicts = curve.job, dict[str, tuple[str | None, Witness]]()
+def _judged(curve: Curve, store: Store, notes: list[str]) -> tuple[Curve, Verdicts]:
+    """Return the curve with the revisions of the built-in parts inside the user's own, and the verdicts on those."""
+    job, verdicts = curve.job, Verdicts()
     link, twin = build_link(job), build_link(job)
+    revised = job.info.revised({kind: _revision(link, kind) for kind in ("code", "channel")})
     counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
     for kind in job.own_parts:
-        rivals = [info for info in counted if info.shares(kind, job.info)]
+        rivals = [info for info in counted if info.shares(kind, revised) and not info.predates(revised)]
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
         part = Examined(job, kind, link)
         now = part.witness(twin, snrs, notes)
         verdicts[kind] = _among(rivals, part, now, notes) if rivals else (None, now)
-    return verdicts
+    return replace(curve, job=replace(job, info=revised)), verdicts
+
+
+def _revision(link: Link, kind: str) -> int:
+    """Return the corrections of the codes or channels that the part is or holds. Old counts have no witness of them."""
+    inside = held(getattr(link, kind), (Code, Channel))
+    return max((part._revision(link.num_passes) for part in inside), default=0)
 
 
 def _among(
