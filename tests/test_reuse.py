@@ -10,9 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ncsim
+from ncsim import campaign
 from ncsim.catalog.reuse_rules import GROUP_FRAMES, MAX_REUSE
 from ncsim.link import reuse
 from tests import custom
+
+pytestmark = pytest.mark.filterwarnings("ignore:reuse counts a link with a scrambler")
 
 GAINS = np.array([1.0, 2.5])
 
@@ -153,3 +156,46 @@ def test_memory_does_not_grow_with_reuse(code, monkeypatch):
 def test_a_link_that_cannot_reuse_is_refused_by_name(link, factor, message):
     with pytest.raises(ncsim.InputError, match=message):
         ncsim.reuse_blocks(link(), 1, 0.0, factor)
+
+
+class Block(ncsim.Code):
+    """Forty words of a small code of two bits."""
+
+    def __init__(self, words):
+        super().__init__(80, 40 * len(words[0]))
+        self.words = np.array(words)
+
+    def encode(self, bits):
+        return self.words[np.reshape(bits, (-1, 2)).astype(int) @ [2, 1]].reshape(-1, self.n)
+
+    def decode(self, llr):
+        best = (np.reshape(llr, (-1, self.words.shape[1])) @ self.words.T).argmax(axis=1)
+        return np.c_[best // 2, best % 2].reshape(-1, self.k) - 0.5
+
+
+@pytest.mark.parametrize(
+    ("make", "warns"),
+    [
+        (custom.Repetition, True),
+        (lambda: Block([[0, 1, 0, 1], [0, 1, 1, 0], [1, 0, 0, 1], [1, 0, 1, 0]]), True),
+        (lambda: Block([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]]), True),
+        (lambda: Block(np.eye(4)), True),
+        (lambda: ncsim.TurboCode(40, n=264), True),
+        (lambda: Block([[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]]), False),
+        (lambda: ncsim.TurboCode(40), False),
+        (lambda: ncsim.LDPCCode(40), False),
+        (ncsim.PolarCode, False),
+    ],
+    ids=["repeated", "opposite", "sums", "one-hot", "turbo twice", "constant", "turbo", "ldpc", "polar"],
+)
+def test_a_code_whose_bits_do_not_look_random_draws_a_warning(make, warns, recwarn):
+    reuse.warn_of_ties(make())
+    assert sum("a link with a scrambler" in str(each.message) for each in recwarn) == warns
+
+
+def test_a_link_and_a_campaign_give_that_warning():
+    link = orthogonal_link(custom.Repetition())
+    with pytest.warns(UserWarning, match="100% of the bits of Repetition"):
+        ncsim.reuse_blocks(link, 1, 0.0, 2)
+    with pytest.warns(UserWarning, match="100% of the bits of Repetition"):
+        campaign.run(campaign.Experiment(link=link, snr=0, reuse=2, max_frames=1))

@@ -2,7 +2,8 @@
 
 Blocks fade independently, so block j of a user's packet could as well have been block j of any other of its packets.
 Its LLRs are turned toward the bits that it carried, and then given the signs of the bits in whose place it lands.
-Each packet made so has the law of a real one on a link with a scrambler.
+Each packet made so has the law of a real one on a link with a scrambler. ``Link`` has none, which matters only where
+the code's bits do not look random.
 """
 
 import threading
@@ -15,7 +16,7 @@ import ncsim
 from ncsim.catalog import reuse_rules
 from ncsim.catalog.framing import MAX_LLR
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 if TYPE_CHECKING:
     from ncsim.codes.base import Code
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 # The LLRs that are decoded at once, which bounds the memory whatever R is.
 _CHUNK_LLRS = 2**21
+# From this share of tied bits on, a code draws a warning. The turbo code of k=40 has under a quarter.
+_TIED_SHARE = 1 / 3
 
 
 class GroupErrors(NamedTuple):
@@ -44,7 +47,8 @@ def reuse_blocks(
 ) -> GroupErrors:
     """Detect ``groups`` groups of 32 frames once, and let each block serve ``reuse`` packets.
 
-    The counts give unbiased error rates. The link needs a code, one pass and a channel with ``independent_blocks``.
+    The counts give the error rates of the link with a scrambler, and a code that would notice draws a warning.
+    The link needs a code, one pass and a channel with ``independent_blocks``.
     Group g is the frames from ``32 g`` on of ``link.simulate`` in that ``stream``.
     """
     if not hasattr(link, "simulate"):
@@ -57,11 +61,31 @@ def reuse_blocks(
     reuse_rules.check_reusable(
         link.code is not None, link.num_passes, type(link.channel).__name__, independent
     )
+    warn_of_ties(cast("Code", link.code))
     counts = []
     for group in range(first_group, first_group + groups):
         sent = link.simulate(GROUP_FRAMES, snr_db, first_frame=GROUP_FRAMES * group, stream=stream)
         counts.append(count_group(link, [sent], reuse, group, stream))
     return GroupErrors(GROUP_FRAMES * reuse, *np.stack(counts, axis=1))
+
+
+def warn_of_ties(code: "Code") -> None:
+    """Warn if many of a codeword's bits lean to one value, or follow from one or two of the others."""
+    rng = np.random.default_rng(0)
+    words = np.asarray(code(rng.integers(2, size=(64, code.k)))) > 0
+    # Each position's 64 bits as one number, the same for a bit and its opposite. A constant bit does no harm.
+    columns = np.ascontiguousarray(np.packbits(words ^ words[0], axis=0).T).view(np.uint64)[:, 0]
+    varying, counts = np.unique(columns[columns != 0], return_counts=True)
+    tried = rng.permutation(code.n)[:128]
+    leans = np.abs(words[:, tried].mean(axis=0) - 0.5) > 0.19  # Three standard errors.
+    repeats = np.isin(columns[tried], varying[counts > 1])
+    sums = [len(np.intersect1d(varying ^ x, varying, assume_unique=True)) > 0 for x in columns[tried]]
+    if (share := np.mean((leans | repeats | sums) & (columns[tried] != 0))) > _TIED_SHARE:
+        notices.warn(
+            f"reuse counts a link with a scrambler, and this one has none: {share:.0%} of the bits of "
+            f"{type(code).__name__} repeat others, sum two others or lean to one value, so its rates are biased unless "
+            "the points carry 0 and 1 equally well. Check a point without reuse"
+        )
 
 
 def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: int, stream: int) -> np.ndarray:

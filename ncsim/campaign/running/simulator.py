@@ -19,7 +19,7 @@ from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
 from ncsim.kernels.simd.background import in_background
-from ncsim.link.reuse import count_group
+from ncsim.link.reuse import count_group, warn_of_ties
 from ncsim.support import InputError
 
 if TYPE_CHECKING:
@@ -69,6 +69,8 @@ class Simulator:
         self._link = build_link(job, draw)
         from ncsim.demappers.calling import gives_soft_output  # TensorFlow is loaded by now.
 
+        if job.info.reuse != 1 and self._link.code is not None and not draw:
+            warn_of_ties(self._link.code)
         correlation = self._link.channel.correlation
         self._metrics = set(job.info.scenario["metrics"])
         if not (job.receiver.is_soft and gives_soft_output(self._link.demapper)):
