@@ -6,15 +6,30 @@ import sys
 import time
 from pathlib import Path
 
-_STARTED = time.time()
-_SOURCES = hashlib.sha256(
-    "".join(sorted(path.read_text("utf-8") for path in Path(__file__).parents[1].rglob("[!.]*.py"))).encode()
-).hexdigest()[:8]
+
+def _file_digests(folder: Path) -> dict[Path, str]:
+    paths = folder.rglob("[!.]*.py")
+    return {path: hashlib.sha256(path.read_text("utf-8").encode()).hexdigest() for path in paths}
+
+
+def _joined(digests: dict[Path, str]) -> str:
+    return hashlib.sha256("".join(sorted(digests.values())).encode()).hexdigest()
+
+
+_STARTED, _SOURCES = time.time(), _file_digests(Path(__file__).parents[1])
 
 
 def release() -> str:
     """Return ncsim's version and a digest of its source, in which two checkouts of one version differ."""
-    return f"{sys.modules['ncsim'].__version__} ({_SOURCES})"
+    return f"{sys.modules['ncsim'].__version__} ({_joined(_SOURCES)[:8]})"
+
+
+def unchanged_sources(folder: Path) -> str | None:
+    """Return a digest of one of ncsim's folders, unless its source has changed since ncsim was imported."""
+    now = _file_digests(folder)
+    return (
+        _joined(now) if now == {path: x for path, x in _SOURCES.items() if folder in path.parents} else None
+    )
 
 
 class ImportClock(importlib.abc.MetaPathFinder):

@@ -16,7 +16,7 @@ import ncsim
 from ncsim.kernels.simd import background, compiling, machine
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.steps import fixed_size, translated
-from ncsim.support import cache, notices
+from ncsim.support import cache, notices, versions
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,6 @@ def entries(folder):
 def test_each_size_and_each_cpu_is_compiled_once(monkeypatch):
     assert [compiles(), compiles(), compiles(3), compiles(3), compiles()] == [True, False, True, False, False]
     with monkeypatch.context() as patch:
-        patch.setattr(compiling, "_environment", compiling._environment.__wrapped__)
         triple, _, features = machine.description()
         patch.setattr(machine, "description", lambda: (triple, "another", features))
         assert [compiles(), compiles()] == [True, False]
@@ -161,3 +160,13 @@ def test_subnormal_numbers_are_zero_inside_a_kernel_and_nowhere_else(dtype):
     compiled(argument, dtype(16))
     assert result == argument == 0
     assert (np.full(1, tiny) / 4 * 16).tolist() == [4 * tiny]
+
+
+def test_a_process_whose_sources_were_updated_neither_reads_nor_writes_the_cache(folder, monkeypatch):
+    assert [compiles(), compiles()] == [True, False]
+    before = entries(folder)
+    # As if this file had held other text when ncsim was imported.
+    monkeypatch.setitem(versions._SOURCES, Path(machine.__file__), "an earlier text")
+    monkeypatch.setattr(cache, "kept", None)
+    assert [compiles(), compiles(5)] == [True, True]
+    assert entries(folder) == before

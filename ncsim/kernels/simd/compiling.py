@@ -13,7 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from ncsim.kernels.simd import machine, parallel
 from ncsim.kernels.simd.background import in_background
 from ncsim.kernels.simd.steps import translated
-from ncsim.support import cache, notices
+from ncsim.support import cache, notices, versions
 from ncsim.support.loading import without_collections
 
 
@@ -31,7 +31,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None], both_precisions: bool = False) -> None:
         self._function, self._both_precisions = function, both_precisions
         self._programs: dict[Any, machine.Program] = {}
-        self.__module__ = function.__module__
+        self.__module__, self._source = function.__module__, Path(function.__code__.co_filename).read_bytes()
 
     def __reduce__(self) -> str:
         return self._function.__name__
@@ -65,9 +65,13 @@ class Kernel:
             return [machine.entry_point(root), *map(machine.prepared, steps)]
 
         def kept(key: Any, make: Callable[[], Any]) -> Any:
-            return cache.kept("kernels", (_environment(), key), make, announce)
+            if environment is None:
+                announce()
+                return make()
+            return cache.kept("kernels", (environment, key), make, announce)
 
-        parts = kept((Path(self._function.__code__.co_filename).read_bytes(), name, layout), whole)
+        environment = _environment()
+        parts = kept((self._source, name, layout), whole)
         return machine.Program(
             [
                 part
@@ -81,9 +85,12 @@ class Kernel:
 kernel = Kernel
 
 
-@functools.cache
-def _environment() -> tuple[Any, ...]:
-    """Return all that the machine code depends on. Where ncsim is installed is not part of it."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__
-    return cache.digest(sources), versions, machine.description()
+def _environment() -> tuple[Any, ...] | None:
+    """Return all that the machine code depends on, apart from where ncsim is installed.
+
+    After an update, this process may hold old modules beside new ones. No key describes that, so it gets none.
+    """
+    if (sources := versions.unchanged_sources(Path(__file__).parents[1])) is None:
+        return None
+    libraries = sys.version_info[:2], numba.__version__, llvmlite.__version__
+    return sources, libraries, machine.description()
