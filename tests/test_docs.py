@@ -1,5 +1,6 @@
 """The examples of the README and the manual run, today's and the released ones, and links lead somewhere."""
 
+import itertools
 import re
 import shlex
 import sys
@@ -8,13 +9,14 @@ from pathlib import Path
 import pytest
 
 import ncsim
+from ncsim.catalog.values import as_list
 from ncsim.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "released" / "data").glob("**/manual/*.md"))
-SMALL_RUN = ["--max-frames", "1", "--snr", "4"]
-SMALL_DESIGN = ["--steps", "1", "--start", "pilot"]
+SMALL_RUN = {"--max-frames": "1", "--snr": "4"}
+SMALL_DESIGN = {"--steps": "1", "--start": "pilot"}
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -59,12 +61,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             Path(named[1]).write_text(code, encoding="utf-8")
     elsewhere = [command for other in PAGES for command in commands(other)] if page in RELEASED else []
     for command in (command for command in commands(page) if command not in elsewhere):
-        small = (
-            SMALL_RUN
-            if command[0] == "run"
-            else SMALL_DESIGN * (command[0] == "design" and "--snr" in command)
-        )
-        assert main(command + small) == 0, command
+        designs = command[0] == "design" and "--snr" in command
+        small = SMALL_RUN if command[0] == "run" else SMALL_DESIGN if designs else {}
+        pairs = zip(["", *command], command, strict=False)
+        kept = [word for before, word in pairs if before not in small and word not in small]
+        if "--snr" in command:
+            assert as_list(command[command.index("--snr") + 1])
+        assert main([*kept, *itertools.chain(*small.items())]) == 0, command
 
 
 @pages

@@ -59,13 +59,16 @@ class Spec(Generic[E]):
             raise InputError(
                 f"{value!r} is no {cls.kind}: give a name, name(option=value), module:name, a class or an instance"
             )
-        name, options = match[1], {}
+        name, options = match[1], dict[str, Any]()
         for item in split_list(match[2] or ""):
             key, equals, text = item.partition("=")
             if not equals:
                 raise InputError(f"in {value!r}, write each option as name=value, got {item!r}")
             key = key.strip().replace("-", "_")
-            options[key if ":" in name else key.lower()] = literal(text)
+            key = key if ":" in name else key.lower()
+            if key in options:
+                raise InputError(f"in {value!r}, the option {key} is given twice: give it once, or sweep it")
+            options[key] = literal(text)
         if ":" not in name:
             name = checks.choice(cls.kind, name.lower().replace("_", "-"), cls.entries)
         return cls(name, options)

@@ -3,6 +3,7 @@
 import ast
 import math
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -77,12 +78,26 @@ def _range(text: str, parts: list[Any]) -> list[Any]:
     if len(parts) > 3 or not all(isinstance(part, int | float) and abs(part) < 1e18 for part in parts):
         raise InputError(f"{text!r} is no range: write start:step:stop, such as -2:0.5:8")
     start, step, stop = parts if len(parts) == 3 else (parts[0], 1, parts[1])
-    if step == 0 or (stop - start) / step < 0:
-        raise InputError(f"the range {text} never reaches its end: the order is start:step:stop")
-    steps = (stop - start) / step + 1e-9
-    if steps >= MAX_LIST_LENGTH:
+    count, swapped = _count(start, step, stop), _count(start, stop, step) if len(parts) == 3 else 0
+    hint = f". For steps of {stop:g} up to {step:g}, write {start:g}:{stop:g}:{step:g}" * (swapped > 1)
+    if not count:
+        raise InputError(f"the range {text} never reaches its end: the order is start:step:stop{hint}")
+    if count > MAX_LIST_LENGTH:
         raise InputError(f"the range {text} is past the limit of {MAX_LIST_LENGTH} values")
-    return [round(start + index * step, 12) for index in range(math.floor(steps) + 1)]
+    values = [round(start + index * step, 12) for index in range(count)]
+    read = (
+        f"the order is start:step:stop, so the range {text} gives only {', '.join(f'{x:g}' for x in values)}"
+    )
+    # Python's order, start:stop:step, reads as a few long steps that seldom end at the third number.
+    if swapped >= 2 * count and (count == 1 or not math.isclose(values[-1], stop, abs_tol=1e-9)):
+        raise InputError(f"{read}{hint}; for those points alone, list them")
+    if swapped >= 3 * count:
+        warnings.warn(read + hint, stacklevel=2)
+    return values
+
+
+def _count(start: float, step: float, stop: float) -> int:
+    return math.floor(min(max((stop - start) / step + 1e-9, -1), 1e18)) + 1 if step else 0
 
 
 def spell(value: Any) -> str:

@@ -16,6 +16,25 @@ from ncsim.support import InputError, notices
 COMMANDS = ("run", "report", "detect", "design")
 
 
+class _Command(typer.core.TyperCommand):
+    """Refuses a flag that is repeated with another value, of which only the last would count."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        parser = self.make_parser(ctx)
+        options = [option for option in self.params if isinstance(option, typer.core.TyperOption)]
+        single = [option for option in options if not (option.multiple or option.is_flag)]
+        for option in single:
+            parser.add_option(obj=option, opts=option.opts, dest=option.name, action="append")
+        given = parser.parse_args(list(args))[0]
+        for option in single:
+            if len(values := dict.fromkeys(given.get(str(option.name)) or ())) > 1:
+                raise InputError(
+                    f"{option.opts[0]} is given as {' and as '.join(map(str, values))}, but takes one value or list: "
+                    "give it once" + ", or compare them with --sweep" * (self.name == "run")
+                )
+        return super().parse_args(ctx, args)
+
+
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 2 for bad input, 1 for a failure of the system."""
     words = list(sys.argv[1:] if args is None else args)
@@ -24,7 +43,7 @@ def main(args: Sequence[str] | None = None) -> int:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in [name for name in COMMANDS if words[:1] == [name]] or COMMANDS:
-        app.command(name)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
+        app.command(name, cls=_Command)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
     with warnings.catch_warnings(), notices.listening(functools.cache(_show_wait)):
         warnings.showwarning = _show_notice
         try:

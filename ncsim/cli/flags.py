@@ -8,7 +8,8 @@ import typer
 
 from ncsim.campaign.describing.experiment import Experiment
 
-_REPEATABLE = ("demapper", "sweep", "assume")
+#: The flags whose lists add up when they are repeated, and those that take one item each time.
+LISTS, _ITEMS = ("demapper", "snr", "ebno", "metrics"), ("sweep", "assume")
 
 
 def add_flags(command: Callable[..., None], names: Iterable[str]) -> None:
@@ -36,6 +37,6 @@ def _flags(names: Iterable[str]) -> Iterator[inspect.Parameter]:
             option = typer.Option(
                 help=f"{field.description}{default}", metavar=extra["metavar"], rich_help_panel=extra["panel"]
             )
-            kind = list[str] | None if name in _REPEATABLE else str | None
+            kind = list[str] | None if name in LISTS + _ITEMS else str | None
             annotation = Annotated[kind, option]
             yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -7,10 +7,11 @@ import typer
 
 from ncsim import campaign
 from ncsim.campaign.describing.experiment import Experiment
+from ncsim.campaign.describing.settings import Settings
 from ncsim.campaign.reporting.compatibility import default_folder
 from ncsim.catalog import importing
 from ncsim.cli import display
-from ncsim.cli.flags import add_flags
+from ncsim.cli.flags import LISTS, add_flags
 from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
 
 
@@ -26,8 +27,9 @@ def run(
 ) -> None:
     """Simulate error-rate curves. The same command resumes, and a larger budget adds only what is missing."""
     given = {name: value for name, value in flags.items() if value not in (None, [], False)}
-    if "demapper" in given:
-        given["demapper"] = ",".join(given["demapper"])
+    for name in LISTS & given.keys():
+        lists = [getattr(Settings(**{name: text}), name) for text in given[name]]
+        given[name] = [item for items in lists for item in items or ()] or None
     experiment = (
         campaign.load_experiment(file, allow_import=allow_import, **given) if file else Experiment(**given)
     )

@@ -64,6 +64,56 @@ def test_flags_override_the_file(capsys):
     assert capsys.readouterr().out.count("[/x] :smile:, B=4") == 2
 
 
+@pytest.mark.usefixtures("stand_in")
+def test_repeated_lists_add_up():
+    flags = [
+        "--snr",
+        "0",
+        "--snr=0,5; 1,5",
+        "--snr",
+        "4:2:6",
+        "--demapper",
+        "ep",
+        "--demapper",
+        "genie,pocis",
+    ]
+    assert (
+        main(["run", *flags, "--max-frames", "1", "--max-frames", "1", "--target-ber", "0", "--out", "a"])
+        == 0
+    )
+    rows = pd.read_csv("a/results.csv")
+    assert (set(rows.snr_db), set(rows.demapper)) == ({0, 0.5, 1.5, 4, 6}, {"ep", "genie", "pocis"})
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run --antennas 4 --antennas=8", "--antennas is given as 4 and as 8"),
+        ("run --gains 1 --snr 0 --gains 2", "--gains is given as 1 and as 2"),
+        ("run --demapper ep(num_iter=2,num-iter=3)", "the option num_iter is given twice"),
+        ("report a --at-ber 1e-2 --at-ber 1e-3", "--at-ber is given as 1e-2 and as 1e-3"),
+        ("design --snr 0 --snr 4", "--snr is given as 0 and as 4"),
+        ("detect y.npy --demapper ep --demapper pocis", "--demapper is given as ep and as pocis"),
+        ("run --snr 0:20:2", "gives only 0. For steps of 2 up to 20, write 0:2:20"),
+        ("run --ebno -10:10:3", "gives only -10, 0. For steps of 3 up to 10, write -10:3:10"),
+        ("run --snr -10:0:2", "write -10:2:0"),
+        ("run --snr 5:20:2", "write 5:2:20"),
+        ("run --sweep antennas=2:16:2", "write 2:2:16"),
+    ],
+)
+def test_no_value_is_dropped_without_a_word(words, message, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_range_that_makes_sense_in_both_orders_is_taken_as_written():
+    with pytest.warns(UserWarning, match="write -8:2:10"):
+        assert Experiment(snr="-8:10:2").snr == (-8, 2)
+    assert Experiment(snr="0:2:7").snr == (0, 2, 4, 6)
+    assert Experiment(snr="-5:3:2").snr == (-5, -2, 1)
+
+
 def test_every_setting_is_a_flag(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     assert main(["run", "--help"]) == 0
