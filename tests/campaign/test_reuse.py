@@ -81,6 +81,7 @@ def test_counts_are_the_links_for_each_draw_and_user_however_they_are_cut(tmp_pa
     assert counts(run(asked, tmp_path / "cut", unit_seconds=0)) == counts(load_results(tmp_path / "whole"))
 
 
+@pytest.mark.filterwarnings("ignore:reuse counts a link with a scrambler")
 def test_a_users_own_channel_code_and_demapper_reuse():
     parts = {"channel": custom.Rice, "code": custom.Repetition, "demapper": custom.SingleUserDemapper}
     asked = Experiment(**SHORT | parts, max_frames=GROUP_FRAMES, metrics="bit-gmi", sweep="reuse=1,3")
