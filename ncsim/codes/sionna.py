@@ -57,11 +57,11 @@ class SionnaCode(Code):
             k = getattr(_callable("encoder", encoder), "k", None) if k is None else k
         if k is None:
             raise InputError(f"{type(encoder).__name__} does not know the packet length: give k")
-        n = _tried(
-            _runner(encoder, checks.integer("k", k)), np.zeros((1, k)), f"the encoder refuses k={k} bits"
-        ).size
+        encode = _runner(encoder, checks.integer("k", k))
+        n = _tried(encode, np.zeros((1, k)), f"the encoder refuses k={k} bits").size
         super().__init__(k, n, precision=precision, **kwargs)
         self.encoder, self.decoder = encoder, decoder
+        self._encode = encode  # It is traced by now.
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
         return self._encode(bits)
