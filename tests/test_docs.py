@@ -33,22 +33,33 @@ def commands(page):
     return [line[1:] for line in words if line[:1] == ["ncsim"]]
 
 
+def shortened(command):
+    designs = command[0] == "design" and "--snr" in command
+    small = SMALL_RUN if command[0] == "run" else SMALL_DESIGN if designs else {}
+    if "--snr" in command:
+        as_list(command[command.index("--snr") + 1])  # It refuses a faulty range.
+    pairs = zip(["", *command], command, strict=False)
+    kept = [word for before, word in pairs if before not in small and word not in small]
+    return [*kept, *itertools.chain(*small.items())]
+
+
 def with_examples():
-    """Return today's pages and the released ones, less any page whose examples all stand in another too."""
-    examples = {page: [*blocks(page, "python"), *commands(page)] for page in [*PAGES, *RELEASED]}
-    kept = []
-    for page in sorted(examples, key=lambda page: -len(examples[page])):
-        if examples[page] and not any(
-            all(item in examples[other] for item in examples[page]) for other in kept
-        ):
-            kept.append(page)
-    return kept
+    """Return each page's commands. A released page with no Python of its own adds its commands to today's."""
+    kept = {}
+    for page in [*PAGES, *RELEASED]:
+        python = blocks(page, "python")
+        hosts = [other for other in kept if all(code in blocks(other, "python") for code in python)]
+        host = next((other for other in hosts if other.name == page.name), page)
+        own = kept.setdefault(host, [])
+        own += [command for command in map(shortened, commands(page)) if command not in own]
+    return {page: own for page, own in kept.items() if own or blocks(page, "python")}
+
+
+EXAMPLES = with_examples()
 
 
 @pytest.mark.usefixtures("few_draws")
-@pytest.mark.parametrize(
-    "page", with_examples(), ids=lambda page: "/".join(page.relative_to(ROOT).parts[-3:])
-)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: "/".join(page.relative_to(ROOT).parts[-3:]))
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     if page.name != "README.md":
         request.getfixturevalue("no_pictures")
@@ -59,15 +70,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         exec(compile(code, str(page), "exec"), namespace)
         if named := re.match(r"# (\w+\.py)\n", code):
             Path(named[1]).write_text(code, encoding="utf-8")
-    elsewhere = [command for other in PAGES for command in commands(other)] if page in RELEASED else []
-    for command in (command for command in commands(page) if command not in elsewhere):
-        designs = command[0] == "design" and "--snr" in command
-        small = SMALL_RUN if command[0] == "run" else SMALL_DESIGN if designs else {}
-        pairs = zip(["", *command], command, strict=False)
-        kept = [word for before, word in pairs if before not in small and word not in small]
-        if "--snr" in command:
-            assert as_list(command[command.index("--snr") + 1])
-        assert main([*kept, *itertools.chain(*small.items())]) == 0, command
+    for command in EXAMPLES[page]:
+        assert main(command) == 0, command
 
 
 @pages

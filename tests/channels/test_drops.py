@@ -112,17 +112,17 @@ def dataset(entries):
 
 
 def test_a_dataset_is_its_stored_paths_in_a_file_a_copy_and_a_campaign(tmp_path):
-    first = link(ncsim.SionnaChannel(dataset(lambda: zip(*stored(LOSS), strict=True))))
+    first = link(ncsim.SionnaChannel(dataset(lambda: zip(*stored(LOSS), strict=True)), num_symbols=2))
     first.save(tmp_path / "link.keras")
-    plain = link(ncsim.SionnaChannel(stored(LOSS)))
+    plain = link(ncsim.SionnaChannel(stored(LOSS), num_symbols=2))
     for other in (plain, keras.saving.load_model(tmp_path / "link.keras")):
         np.testing.assert_array_equal(other.simulate(3, 0.0).y, first.simulate(3, 0.0).y)
-    large = ncsim.SionnaChannel(stored(drops=1000, steps=14))
+    large = ncsim.SionnaChannel(stored(drops=12000), num_symbols=2)
     np.testing.assert_array_equal(grids(pickle.loads(pickle.dumps(large)), 2, 1), grids(large, 2, 1))
 
     settings = {"constellation": POINTS, "code": "none", "demapper": "mmse-sia", "snr": 0, "max_frames": 4}
     store = campaign.Store()
-    for channel in (first.channel, plain.channel, ncsim.SionnaChannel(stored(LOSS, paths=2))):
+    for channel in (first.channel, plain.channel, ncsim.SionnaChannel(stored(LOSS, paths=2), num_symbols=2)):
         campaign.run(campaign.Experiment(channel=channel, **settings), store)
     assert len(store.tallies) == 2
 

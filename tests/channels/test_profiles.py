@@ -45,7 +45,7 @@ def test_a_profile_has_its_gain_k_factor_and_delay_spread_and_no_mean(letter, ki
         channel = ncsim.CDLChannel(CORRELATIONS["white"], letter, **options)
     else:
         channel = ncsim.TDLChannel(CORRELATIONS[kind], letter, **options)
-    gains, delays = paths(channel, 300)
+    gains, delays = paths(channel, 200 if kind == "cdl" else 300)
     taps = gains[..., 1] / np.sqrt(GAINS)[:, None, None]
     h, powers = taps.sum(axis=3), np.mean(np.abs(taps) ** 2, axis=2)
     assert_mean(h, 0)

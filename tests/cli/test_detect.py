@@ -119,6 +119,6 @@ def test_samples_in_other_units_get_a_notice():
 def test_bad_input_is_refused_before_a_demapper_is_built(monkeypatch, capsys, options, message):
     monkeypatch.delattr(DemapperSpec, "build")
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    assert run(f"y.npy {options}" + " --out a.npy" * ("--out" not in options)) == 2
+    assert run(f"y.npy {options}" + " --out a.npy" * ("--out " not in options)) == 2
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

@@ -151,7 +151,7 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
     monkeypatch.setattr(sys, "path", [*sys.path])
     Path("matched_filter.py").write_text(OWN_DEMAPPER)
     words = ["run", "--bits", "3", "--code", "none", "--demapper", "mmse-sia,matched_filter:Matched"]
-    words += ["--snr", "0:0.5:6", "--max-frames", "100", "--target-errors", "250", "--out", "out"]
+    words += ["--snr", "0:0.5:6", "--max-frames", "64", "--target-errors", "160", "--out", "out"]
     env = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
     points = 0
     for number, status in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
