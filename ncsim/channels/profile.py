@@ -1,5 +1,6 @@
 """What the TDL and CDL channels of 3GPP TR 38.901 share."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -62,7 +63,7 @@ class ProfileChannel(SionnaChannel):
     def _num_users(self) -> int:
         return len(self._given)
 
-    @property
+    @cached_property
     def _profile(self) -> Profile:
         speeds, spreads = (each_user(name, getattr(self, name), self._num_users) for name in BY_USER)
         return Profile(

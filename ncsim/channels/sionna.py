@@ -10,6 +10,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.catalog.channels import GRID_OPTIONS
+from ncsim.catalog.entry import Option
 from ncsim.channels.base import Channel
 from ncsim.channels.drops import Drops, as_source
 from ncsim.channels.paths import Paths
@@ -21,10 +22,6 @@ from ncsim.support import InputError, checks, notices
 
 # Interference that is left out gets a warning once it reaches this share of the noise.
 _NEGLIGIBLE = 0.1
-
-
-def _choice(name: str, value: Any) -> bool | None:
-    return None if value is None else checks.flag(name, value)
 
 
 @serializable
@@ -54,7 +51,7 @@ class SionnaChannel(Channel):
 
     model: Setting[Any] = Setting(as_source)
     downlink = Setting(checks.flag)
-    scale_drops = Setting(_choice)
+    scale_drops = Setting(Option(None, checks.flag).clean)
     subcarrier_khz = Setting(GRID_OPTIONS["subcarrier_khz"].clean)
     tile = Setting(GRID_OPTIONS["tile"].clean)
     num_symbols = Setting(GRID_OPTIONS["num_symbols"].clean)

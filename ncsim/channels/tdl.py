@@ -50,7 +50,7 @@ class TDLChannel(ProfileChannel):
     def _num_users(self) -> int:
         return len(self.correlation)
 
-    @property
+    @cached_property
     def _is_steered(self) -> bool:
         """Whether the line of sight is added after the mixing, which would turn it into fading."""
         return self.model in LINE_OF_SIGHT and not is_uncorrelated(self.correlation)

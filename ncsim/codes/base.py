@@ -98,8 +98,9 @@ class Code(Layer):
         bits = np.random.default_rng(0).integers(2, size=(_TRIAL_PACKETS, self.k))
         with tf.init_scope():
             llr = MAX_LLR * (2 * self(bits) - 1)
-            decoded = [self.decode(llr), *(self.decode_soft(llr)[:1] if self.has_soft_decoder else ())]
-        wrong = max(np.mean((found.numpy() > 0) != bits) for found in decoded)
+            decided = self.decode(llr)
+            soft = self.decode_soft(llr) if self.has_soft_decoder else ()
+        wrong = max(np.mean((found.numpy() > 0) != bits) for found in (decided, *soft[:1]))
         if wrong and not self.trainable_weights and not held(self, tf.Variable):
             hint = (
                 "an LLR must be positive for a 1"
@@ -110,12 +111,13 @@ class Code(Layer):
                 f"the encoder and the decoder of {type(self).__name__} disagree: {wrong:.1%} of the bits come out "
                 f"wrong without noise; {hint}"
             )
-        if self.has_soft_decoder and not wrong:
-            self._check_feedback(llr)
+        if soft and not wrong:
+            self._check_feedback(llr, soft[1])
 
-    def _check_feedback(self, certain: tf.Tensor) -> None:
+    def _check_feedback(self, certain: tf.Tensor, feedback: tf.Tensor) -> None:
         with tf.init_scope():
-            weak, strong = (np.mean(self.decode_soft(x * certain)[1] * tf.sign(certain)) for x in (0.25, 1))
+            both = self.decode_soft(0.25 * certain)[1], feedback
+            weak, strong = (np.mean(each * tf.sign(certain)) for each in both)
         if strong < 0.9 * weak:
             notices.warn(
                 f"the surer its input, the less {type(self).__name__} feeds back, so several passes will do worse than "

@@ -56,7 +56,9 @@ def _judged(curve: Curve, store: Store, notes: list[str]) -> tuple[Curve, Verdic
     """Return the curve with the revisions of the built-in parts inside the user's own, and the verdicts on those."""
     job, verdicts = curve.job, Verdicts()
     link, twin = build_link(job), build_link(job)
-    revised = job.info.revised({kind: _revision(link, kind) for kind in ("code", "channel")})
+    revised = job.info.revised(
+        {kind: _revision(link, kind) for kind in job.own_parts.keys() & {"code", "channel"}}
+    )
     counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
     for kind in job.own_parts:
         rivals = [info for info in counted if info.shares(kind, revised) and not info.predates(revised)]
