@@ -9,7 +9,19 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.simd.lanes import abs2, any_lane, conj, fma, gather, log, maximum, pair, splat, where
+from ncsim.kernels.simd.lanes import (
+    LANE_BYTES,
+    abs2,
+    any_lane,
+    conj,
+    fma,
+    gather,
+    log,
+    maximum,
+    pair,
+    splat,
+    where,
+)
 from ncsim.kernels.simd.linalg import add_outer, copy, fill, mirror, multiply
 from ncsim.kernels.simd.sparse import congruence, transform
 from ncsim.kernels.simd.steps import fixed_size, inlined, step, unrolled
@@ -18,6 +30,8 @@ from ncsim.kernels.tables import User
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
 CHUNK = 16
+# The rows of a block of sums, which takes half of the registers.
+_ROWS = LANE_BYTES // 16
 
 
 @inlined
@@ -47,7 +61,7 @@ def _table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool, rows:
 
 @step
 def _wide_product(out: Tile, table: np.ndarray, factors: Tile, add: bool) -> None:
-    _table_product(out, table, factors, add, 4, 4)
+    _table_product(out, table, factors, add, _ROWS, 4)
 
 
 @step

@@ -1,7 +1,7 @@
 """Lanes: one number for each of several blocks, held in vector registers.
 
-A kernel reads like scalar code for one block, but each value is 64 bytes wide and holds 16 blocks in single
-precision or 8 in double. Complex lanes keep their real and imaginary parts in separate registers. This module
+A kernel reads like scalar code for one block, but each value holds 8 blocks in single precision or 4 in double, and
+twice as many under AVX-512. Complex lanes keep their real and imaginary parts in separate registers. This module
 teaches Numba the arithmetic of lanes; LLVM splits them where registers are narrower. Plain numbers mix in and
 stand for the same value in every lane. No operation moves data between lanes, so a block's result never depends
 on its neighbours. ``tiles`` builds arrays of lanes.
@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
-LANE_BYTES = 64
+# The registers then hold 32 values under AVX-512, and 16 under AVX2 or NEON.
+LANE_BYTES = 64 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 32
 
 # The real and the imaginary vector; the second is None for a real value or a mask.
 Parts = tuple[Any, Any]
