@@ -21,9 +21,8 @@ class System(NamedTuple):
         return y, no, indices
 
     def demapper(self, name, **arguments):
-        return getattr(ncsim, catalog.entry(name).class_name)(
-            self.constellation, self.correlation, **arguments
-        )
+        model = ncsim.RayleighBlockFading(self.correlation) if name == "ep-track" else self.correlation
+        return getattr(ncsim, catalog.entry(name).class_name)(self.constellation, model, **arguments)
 
 
 def random_constellation(sizes, time, seed):

@@ -13,6 +13,7 @@ from ncsim.catalog.entry import Entry, Option
 from ncsim.catalog.spec import CALL, Spec
 from ncsim.constellations.constellation import Constellation, check_users_fit
 from ncsim.constellations.grass_lattice import check_alpha
+from ncsim.constellations.pilots import check_pilot_share
 from ncsim.support import InputError, checks
 
 DEFAULT_BITS = 8
@@ -73,6 +74,12 @@ def _designed(users: int, coherence_time: int, bits: list[int], precoder_type: i
     )
 
 
+def _superimposed(
+    users: int, time: int, bits: list[int], precoder_type: int, **options: object
+) -> Constellation:
+    return ncsim.superimposed(users, time, np.broadcast_to(bits or DEFAULT_BITS, users), **options)
+
+
 _SEARCH = {"seed": Option(0, partial(checks.integer, low=0)), "restarts": Option(None, checks.integer)}
 
 CONSTELLATIONS: dict[str, ConstellationEntry] = {
@@ -89,6 +96,9 @@ CONSTELLATIONS: dict[str, ConstellationEntry] = {
     ),
     "pilot": ConstellationEntry("pilot_constellation", "Pilots", build=_pilots),
     "designed": ConstellationEntry("designed", "Designed", build=_designed, searched=True),
+    "superimposed": ConstellationEntry(
+        "superimposed", "Superimposed", {"pilot_share": Option(0.1, check_pilot_share)}, build=_superimposed
+    ),
 }
 
 

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 MAX_EXACT_HYPOTHESES = 2**24
 MAX_BLOCK_SIZE = 512
+# Of blocks K (d N)^2, to which the messages of a tracked frame are proportional: 1.5 GiB in double precision.
+MAX_FRAME_SIZE = 2**25
 BACKENDS = ("auto", "numba", "tensorflow")
 PRECISIONS = ("single", "double")
 
@@ -65,6 +67,25 @@ def _check_schedule(constellation: Constellation, correlation: np.ndarray, optio
         raise InputError(
             f"damping must be one number, or one for each of {options['num_iter']} iterations, "
             f"got {len(damping)}"
+        )
+
+
+def _check_tracking(constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
+    _check_schedule(constellation, correlation, options)
+    if (size := constellation.coherence_time * correlation.shape[1]) > MAX_BLOCK_SIZE:
+        raise InputError(
+            f"ep-track takes blocks of at most T*N = {MAX_BLOCK_SIZE} samples, got {size}: take fewer antennas"
+        )
+
+
+def check_frame(constellation: Constellation, correlation: np.ndarray, num_blocks: int) -> None:
+    """Refuse a frame whose messages ep-track cannot keep."""
+    num_users, num_rx_ant = correlation.shape[:2]
+    most = MAX_FRAME_SIZE // (num_users * (max(signal_spaces(constellation)[1]) * num_rx_ant) ** 2)
+    if num_blocks > most:
+        raise InputError(
+            f"with these points and N={num_rx_ant}, ep-track takes frames of at most {most} blocks, got {num_blocks}: "
+            "take fewer antennas, or shorter packets"
         )
 
 
@@ -145,6 +166,7 @@ DEMAPPERS: dict[str, DemapperEntry] = {
     ),
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
+    "ep-track": DemapperEntry("EPTrackDemapper", "EP-track", _SCHEDULE, check=_check_tracking),
 }
 
 
@@ -213,6 +235,15 @@ class DemapperSpec(Spec[DemapperEntry]):
             self.instance is not None and type(self.instance) is ncsim.ExactDemapper
         )
 
+    @property
+    def tracks(self) -> bool:
+        """Whether it is built from a channel in place of a correlation, as ep-track is."""
+        if not self.is_custom:
+            return self.name == "ep-track"
+        if isinstance(maker := self._load(), type):
+            return issubclass(maker, ncsim.EPTrackDemapper)
+        return list(self._parameters())[1:2] == ["channel"]
+
     def option_names(self) -> set[str]:
         return set() if self.is_custom else super().option_names()
 
@@ -228,15 +259,23 @@ class DemapperSpec(Spec[DemapperEntry]):
             )
         return self
 
-    def build(self, constellation: Constellation, correlation: np.ndarray, **arguments: Any) -> "Demapper":
-        """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor."""
+    def build(
+        self, constellation: Constellation, correlation: np.ndarray, channel: Any = None, **arguments: Any
+    ) -> "Demapper":
+        """Return the demapper. ``arguments``, such as ``output`` and ``backend``, go to its constructor.
+
+        One that :attr:`tracks` is told of ``channel``.
+        """
         spec, precision = self.loaded(), arguments.get("precision")
         if self.is_custom:  # The user's constructor or function need not take what is at its default anyway.
             usual = {"backend": "auto", "precision": precision, "output": "bit", "hard_out": False}
             taken = spec._parameters()
             arguments = {k: v for k, v in arguments.items() if k in taken or v != usual.get(k)}
         with default_precision(precision) if precision else contextlib.nullcontext():
-            demapper = spec._construct(constellation, correlation, **arguments)
+            model = channel if spec.tracks else None
+            demapper = spec._construct(constellation, model or correlation, **arguments)
+        if model and spec.instance is None and not np.array_equal(model.correlation, correlation):
+            demapper.correlation = correlation
         shapes = [
             f"{points} and N={matrices.shape[1]}"
             for points, matrices in (

@@ -18,8 +18,14 @@ def factor(name: str, value: Any) -> int:
     return checks.integer(name, value, 1, MAX_REUSE)
 
 
-def check_reusable(coded: bool, num_passes: int, channel: str, independent_blocks: bool) -> None:
+def check_reusable(
+    coded: bool, num_passes: int, channel: str, independent_blocks: bool, tracked: bool = False
+) -> None:
     """Refuse a link whose packets cannot be made of other packets' blocks."""
+    if tracked:
+        raise InputError(
+            "reuse deals blocks apart, and ep-track ties them together: leave reuse out, or take ep"
+        )
     if not coded:
         raise InputError(
             "reuse deals blocks into new codewords, so it needs a code: take one, or leave reuse out"

@@ -13,7 +13,7 @@ from ncsim.layers.graphs import call_numpy, graph_function, in_xla
 from ncsim.layers.random import RandomLayer, draw_each
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import noise_variances, unflatten
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 
 class Channel(RandomLayer):
@@ -54,6 +54,34 @@ class Channel(RandomLayer):
     def extra_noise(self, num_blocks: int, coherence_time: int) -> float:
         """Return the variance that a link adds to its demapper's ``no``, for fading that varies within a block."""
         return 0.0
+
+    def block_factor(self, num_blocks: int, coherence_time: int) -> np.ndarray | None:
+        """Return ``U [K, num_blocks, r]``, or ``None`` if the blocks are independent or their relation is unknown.
+
+        ``U[k] @ U[k]^H`` is the correlation between the mean coefficients of user k's blocks, for a gain of 1.
+        """
+        return None
+
+    def checked_factor(self, num_blocks: int, coherence_time: int) -> np.ndarray:
+        """Return the ``block_factor``, or refuse one that a tracker cannot use. Independent blocks give that of one."""
+        name, num_users = f"{type(self).__name__}.block_factor", len(self.correlation)
+        if self.independent_blocks:
+            return np.ones((num_users, 1, 1), complex)
+        if (factor := self.block_factor(num_blocks, coherence_time)) is None:
+            raise InputError(
+                f"ep-track must know how the blocks of {type(self).__name__} depend on each other: override "
+                "Channel.block_factor(num_blocks, coherence_time), or set independent_blocks if they do not"
+            )
+        factor = checks.complex_array(f"the result of {name}", factor)
+        if factor.shape[:-1] != (num_users, num_blocks) or not factor.size:
+            raise InputError(
+                f"{name} must return the shape [K={num_users}, num_blocks={num_blocks}, r], got {list(factor.shape)}"
+            )
+        if (power := np.mean(np.sum(np.abs(factor) ** 2, axis=2), axis=1).max()) > 1.1:
+            notices.warn(
+                f"{name} gives a block the power {power:.3g}, but is read as for a gain of 1: scale it"
+            )
+        return factor
 
     def rayleigh(self, rng: np.random.Generator, num_blocks: int, num_times: int = 1) -> np.ndarray:
         """Return independent draws ``[num_blocks, K, num_times, N]`` of ``CN(0, correlation[k])``, to build on."""

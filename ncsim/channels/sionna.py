@@ -1,7 +1,7 @@
 """Any of Sionna's channel models, on an OFDM grid."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from ncsim.catalog.channels import GRID_OPTIONS
 from ncsim.catalog.entry import Option
 from ncsim.channels.base import Channel
 from ncsim.channels.drops import Drops, as_source
-from ncsim.channels.paths import Paths
+from ncsim.channels.paths import SURVEYED_FRAMES, Paths
 from ncsim.fading import ofdm
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
 from ncsim.layers.base import serializable
@@ -114,6 +114,9 @@ class SionnaChannel(Channel):
     def extra_noise(self, num_blocks: int, coherence_time: int) -> float:
         return self.allowance * self._lost_power(self.tile_for(num_blocks, coherence_time)) / coherence_time
 
+    def block_factor(self, num_blocks: int, coherence_time: int) -> np.ndarray:
+        return self._factors(self.tile_for(num_blocks, coherence_time), num_blocks).copy()
+
     def arguments(self) -> dict[str, Any]:
         model = list(self.model) if isinstance(self.model, tuple) else self.model
         own = {"model": model, "downlink": self.downlink, "scale_drops": self.scale_drops}
@@ -127,6 +130,17 @@ class SionnaChannel(Channel):
         """Return one frame's paths, as ``Paths.draw`` does, at the link's antennas and gains."""
         gains, delays = self._paths.draw(rng)
         return (self._mixing @ gains.reshape(*gains.shape[:2], -1)).reshape(gains.shape), delays
+
+    def _covariances(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the paths as ``ofdm.block_factor`` takes them, from the frames that gave the correlation."""
+        rng = np.random.default_rng(0)
+        for gains, delays in (self._paths.draw(rng) for _ in range(SURVEYED_FRAMES)):
+            samples = gains[..., : self.num_symbols].transpose(0, 2, 3, 1).astype(complex)
+            yield delays[:, 0], samples @ samples.conj().swapaxes(2, 3)
+
+    @cached_property
+    def _factors(self) -> Callable[[ofdm.Tile, int], np.ndarray]:
+        return functools.lru_cache(4)(lambda *frame: ofdm.block_factor(self._covariances(), *frame))
 
     def _check_settings(self) -> None:
         if not is_uncorrelated(self._given):

@@ -1,5 +1,6 @@
 """The tapped delay lines of 3GPP TR 38.901."""
 
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -88,15 +89,28 @@ class TDLChannel(ProfileChannel):
 
     @cached_property
     def _scattering(self) -> ofdm.Scattering:
+        delays, lags = self._lags(checks.MAX_COHERENCE_TIME)
+        return ofdm.Scattering(delays, lags.real.copy())
+
+    def _covariances(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        delays, lags = self._lags(self.num_symbols)
+        apart = np.arange(self.num_symbols)[:, None] - np.arange(self.num_symbols)
+        found = np.take(lags, np.abs(apart), axis=-1)
+        yield delays, np.where(apart < 0, found.conj(), found)
+
+    def _lags(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the delays ``[K, paths]``, and each path's correlation over so many lags, in closed form."""
         with tf.init_scope():
             model = _model(self._profile)
             powers, delays = np.asarray(model.mean_powers, float), np.asarray(model.delays)
             direct = float(model.mean_power_los) if model.los else 0.0
-        turns = self._turns(checks.MAX_COHERENCE_TIME)
+        turns = self._turns(count)
         lags = powers[:, None] * j0(turns)[:, None]
         lags[:, 0] += direct * (np.cos(turns * np.cos(_LINE_OF_SIGHT_ANGLE)) - j0(turns))
+        turning = np.zeros_like(lags)
+        turning[:, 0] = direct * np.sin(turns * np.cos(_LINE_OF_SIGHT_ANGLE))
         delays = np.outer(np.array(self._profile.delay_spread, np.float32), delays).astype(float)
-        return ofdm.Scattering(delays * 1e3 * self.subcarrier_khz, lags / powers.sum())
+        return delays * 1e3 * self.subcarrier_khz, lags / powers.sum() + 1j * turning / powers.sum()
 
 
 def _model(profile: Profile, antennas: int = 1) -> TDL:

@@ -1,4 +1,4 @@
-"""Pilot-based constellations: orthogonal pilots, then Gray-labelled QAM."""
+"""Constellations of Gray-labelled QAM with orthogonal pilots, which come before it or lie on top of it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -57,6 +57,45 @@ def pilot_constellation(num_users: int, coherence_time: int, qam_order: int | Se
     for pilot, qam in zip(np.sqrt(num_users) * np.eye(num_users), alphabets, strict=True):
         data = qam[np.indices([len(qam)] * length).reshape(length, -1).T]
         users.append(np.hstack([np.tile(pilot, (len(data), 1)), data]) / np.sqrt(coherence_time))
+    return Constellation(users)
+
+
+def check_pilot_share(name: str, value: Any) -> float:
+    """Return the share of a point's energy that its pilot takes."""
+    if not 0 <= checks.number(name, value) < 1:
+        raise InputError(f"{name} must lie in [0, 1), got {value!r}")
+    return float(value)
+
+
+def superimposed(
+    num_users: int, coherence_time: int, num_bits: int | Sequence[int], pilot_share: float = 0.1
+) -> Constellation:
+    """Return K users that send QAM with a weak pilot on top, for a receiver that tracks the channel.
+
+    A user's B bits, one number for all or one for each, are spread evenly over ``n = min(T, ceil(B/2))`` symbols of
+    equal energy. User k sends those from channel use ``floor(k T / K)`` on, cyclically, or from the first if n = T.
+    Its pilot is column k of the unitary DFT, and takes the share ``pilot_share`` of the energy.
+    """
+    check_users_fit(num_users, coherence_time)
+    share, time, users = check_pilot_share("pilot_share", pilot_share), int(coherence_time), list[Any]()
+    sizes: Any = (
+        num_bits
+        if isinstance(num_bits, list | tuple | np.ndarray) and np.ndim(num_bits)
+        else [num_bits] * num_users
+    )
+    if len(sizes) != num_users:
+        raise InputError(
+            f"num_bits must be one number, or one for each of {num_users} users, got {len(sizes)}"
+        )
+    for k, bits in enumerate(checks.integer("num_bits", size, 1, checks.MAX_BITS) for size in sizes):
+        count = min(time, -(-bits // 2))
+        alphabets = [gray_qam(2 ** len(part)) for part in np.array_split(range(bits), count)]
+        data = np.stack(np.meshgrid(*alphabets, indexing="ij"), -1).reshape(-1, count)
+        data = np.roll(
+            np.pad(data, [(0, 0), (0, time - count)]), k * time // num_users * (count < time), axis=1
+        )
+        pilot = np.exp(-2j * np.pi * k * np.arange(time) / time)
+        users.append(np.sqrt((1 - share) / count) * data + np.sqrt(share / time) * pilot)
     return Constellation(users)
 
 

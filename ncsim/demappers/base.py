@@ -44,6 +44,12 @@ class Blocks(NamedTuple):
     no: tf.Tensor
     log_prior: tf.Tensor | None
     indices: tf.Tensor | None
+    frame_blocks: int = 1  # The runs of blocks that must stay together.
+
+    @property
+    def tensors(self) -> dict[str, tf.Tensor]:
+        """Those that were given, by name."""
+        return {name: part for name, part in self._asdict().items() if tf.is_tensor(part)}
 
 
 class Demapper(ConstellationLayer):
@@ -74,10 +80,13 @@ class Demapper(ConstellationLayer):
         correlation: ``[K, N, N]``, a NumPy array.
         soft_output: whether it gives posteriors, and not decisions alone.
         needs_indices: whether it is told what was sent; ``log_posterior`` then takes ``indices`` too.
+        needs_frames: whether ``y`` is ``[..., blocks, T, N]``. ``log_posterior`` then gets whole frames, one after
+            the other, and takes their length as ``frame_blocks``.
     """
 
     soft_output = True
     needs_indices = False
+    needs_frames = False
     backends: tuple[str, ...] = ("tensorflow",)
 
     # A subclass may keep it as a tensor.
@@ -160,11 +169,17 @@ class Demapper(ConstellationLayer):
         y = tf.cast(self.convert(y), self.cdtype)
         require_shape("y", y, T=self.constellation.coherence_time, N=self.correlation.shape[1])
         require_values(y, lambda y: y - y == 0, "y holds NaN or infinity")
+        frame_blocks = [1, *y.shape[:-2]][-1] if self.needs_frames else 1
+        if not frame_blocks:
+            raise InputError(
+                f"{type(self).__name__} needs y [..., blocks, T, N] with known blocks, got {y.shape}"
+            )
         blocks = Blocks(
             tf.reshape(y, [-1, self.constellation.coherence_time, self.correlation.shape[1]]),
             noise_variances(self.convert(no), y, self.rdtype),
             self._log_prior(y, prior_llr, log_prior),
             self._indices(y, indices),
+            frame_blocks,
         )
         found = self._detect_blocks(blocks, llr, log_posterior)
         return Detection(*(None if part is None else unflatten(part, y) for part in found))
@@ -195,6 +210,7 @@ class Demapper(ConstellationLayer):
                 chunk["log_prior"] if "log_prior" in chunk else tf.tile(uniform[None], [tf.shape(y)[0], 1, 1])
             )
             told = {"indices": chunk["indices"]} if self.needs_indices else {}
+            told |= {"frame_blocks": blocks.frame_blocks} if self.needs_frames else {}
             scores = tf.cast(self.convert(self.log_posterior(y, chunk["no"], prior, **told)), self.rdtype)
             if not scores.shape.is_compatible_with(prior.shape):
                 raise InputError(
@@ -212,8 +228,9 @@ class Demapper(ConstellationLayer):
                 found["log_posterior"] = posteriors.with_infinities(normalised)
             return found
 
-        given = {name: part for name, part in blocks._asdict().items() if part is not None}
-        return Detection(**posteriors.in_chunks(detect_chunk, given, self.max_blocks))
+        return Detection(
+            **posteriors.in_chunks(detect_chunk, blocks.tensors, self.max_blocks, blocks.frame_blocks)
+        )
 
     def _log_prior(
         self, y: tf.Tensor, prior_llr: TensorLike | None, log_prior: TensorLike | None

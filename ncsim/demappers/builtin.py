@@ -1,6 +1,6 @@
 """The base of the built-in demappers: options from the catalog, and the choice of back end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -37,6 +37,7 @@ class BuiltinDemapper(Demapper):
     catalog_name: ClassVar[str]
     # Whether uncorrelated antennas are independent looks at the same T channel uses, see ``SignalModel``.
     splits_antennas: ClassVar[bool] = True
+    _constant_specs: ClassVar[Sequence[tf.TensorSpec]] = ()
 
     correlation = Setting(read_only_correlation)
 
@@ -104,18 +105,27 @@ class BuiltinDemapper(Demapper):
         return max(1, CHUNK_BYTES // (16 * entries))
 
     def log_posterior(
-        self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, **told: tf.Tensor
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor,
+        log_prior: tf.Tensor,
+        frame_blocks: int | None = None,
+        **told: tf.Tensor,
     ) -> tf.Tensor:
         """Run the TensorFlow form. It computes in double precision, which it needs at high SNR."""
         y = tf.cast(tf.cast(self.convert(y), self.cdtype), tf.complex128)
         no, log_prior = (tf.cast(self.convert(part), tf.float64) for part in (no, log_prior))
-        scores = self._compiled_form(
-            y, no, log_prior, *(tf.cast(indices, tf.int32) for indices in told.values())
-        )
+        constants = self._constants(frame_blocks or y.shape[0])
+        more = [*(tf.cast(indices, tf.int32) for indices in told.values()), *map(tf.constant, constants)]
+        scores = self._compiled_form(y, no, log_prior, *more)
         return tf.cast(scores, self.rdtype)
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | self.options
+
+    def _constants(self, frame_blocks: int) -> Sequence[np.ndarray]:
+        """Return what both back ends get last, for frames of this length, as ``_constant_specs`` describes it."""
+        return ()
 
     def _tensorflow_form(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tf.Tensor:
         """As ``log_posterior``, in double precision and in the scale of ``model``; ``y`` is ``[blocks, T n, r]``."""
@@ -152,9 +162,10 @@ class BuiltinDemapper(Demapper):
             tf.TensorSpec([None], tf.float64),
             tf.TensorSpec([None, num_users, num_points], tf.float64),
             *[tf.TensorSpec([None, num_users], tf.int32)] * self.needs_indices,
+            *self._constant_specs,
         ]
 
-        def form(y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, *indices: tf.Tensor) -> tf.Tensor:
+        def form(y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, *more: tf.Tensor) -> tf.Tensor:
             y = y / np.sqrt(model.gain)
             power = tf.maximum(
                 tf.reduce_sum(tf.abs(tf.stop_gradient(y)) ** 2, [1, 2]) / num_rx_ant, num_users
@@ -163,7 +174,7 @@ class BuiltinDemapper(Demapper):
             prior = tf.maximum(log_prior, LOG_ZERO)
             y = gaussian.reduce_antennas(y) if model.empty else y
             y = tf.reshape(y, [-1, time * model.correlation.shape[1], model.columns])
-            scores = tf.nn.log_softmax(self._tensorflow_form(y, no, prior, *indices))
+            scores = tf.nn.log_softmax(self._tensorflow_form(y, no, prior, *more))
             # A block past the range of double precision tells nothing.
             usable = tf.reduce_all(tf.math.is_finite(scores), [1, 2], keepdims=True)
             return tf.where(usable, scores, prior)
@@ -194,7 +205,7 @@ class BuiltinDemapper(Demapper):
         # The kernel gives the values. If a gradient is asked for later, the TensorFlow form gives that.
         @tf.custom_gradient
         def run(y: tf.Tensor, no: tf.Tensor, *prior: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., Any]]:
-            given = Blocks(y, no, prior[0] if prior else None, blocks.indices)
+            given = blocks._replace(y=y, no=no, log_prior=prior[0] if prior else None)
 
             def gradient(_: Any, *upstream: tf.Tensor) -> Any:
                 self._require_tensorflow("gradients", "stop the gradient")
@@ -212,12 +223,12 @@ class BuiltinDemapper(Demapper):
         return Detection(indices, **dict(zip(wanted, soft, strict=True)))
 
     def _call_kernel(self, blocks: Blocks, llr: bool, log_posterior: bool) -> Detection:
-        kernel = self._cached_kernel
-        given = {name: part for name, part in blocks._asdict().items() if part is not None}
+        constants = self._constants(blocks.frame_blocks)
+        kernel, given = self._cached_kernel, blocks.tensors
 
         def run(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
             named = dict(zip(given, arrays, strict=True))
-            return kernel(*map(named.get, Blocks._fields), llr, log_posterior)
+            return kernel(*map(named.get, Blocks._fields[:4]), llr, log_posterior, *constants)
 
         mend = 'take backend="tensorflow"' if "tensorflow" in self.backends else "save it as a .keras file"
         dtypes = [tf.int32, self.rdtype, self.rdtype]

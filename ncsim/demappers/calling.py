@@ -19,8 +19,8 @@ def has_own_call(demapper: Demapper) -> bool:
 
 
 def is_blockwise(demapper: Demapper) -> bool:
-    """Return whether no method of the user's sees more of a frame than a chunk of blocks."""
-    return is_ours(demapper.detect) and not has_own_call(demapper)
+    """Return whether no method sees more of a frame than a chunk of blocks."""
+    return is_ours(demapper.detect) and not (has_own_call(demapper) or demapper.needs_frames)
 
 
 def gives_soft_output(demapper: Demapper) -> bool:

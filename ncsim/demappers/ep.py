@@ -45,15 +45,7 @@ class EPDemapper(MessagePassingDemapper):
         p, q = gaussian.project(user, gaussian.cholesky(incoming.covariance), incoming.mean)
         fit = gaussian.fit(user, p, q)
         log_pmf = tf.nn.log_softmax(log_prior + fit.log_likelihood)
-        z, s = _moments(user, fit, gaussian.as_complex(tf.exp(log_pmf)))
-
-        # Divide N(z, S) by the incoming message: C = (I - S P)^-1 S and mu = (I - S P)^-1 (z - S q).
-        identity = np.eye(s.shape[-1])
-        solved = gaussian.solve(gaussian.finite_or(identity, identity - s @ p), tf.concat([z - s @ q, s], -1))
-        covariance = gaussian.absolute(gaussian.hermitian(solved[..., 1:]))
-        return log_pmf, Message(
-            user.embedding @ solved[..., :1], user.embedding @ covariance @ user.embedding.conj().T
-        )
+        return log_pmf, divide(user, *moments(user, fit, gaussian.as_complex(tf.exp(log_pmf))), p, q)
 
     def _kernel(self) -> Kernel:
         from ncsim.kernels import ep
@@ -61,7 +53,15 @@ class EPDemapper(MessagePassingDemapper):
         return ep.detector(self.model, self._fixed_damping, self.options.get("num_exact_iter", self.num_iter))
 
 
-def _moments(user: User, fit: gaussian.Fit, pmf: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def divide(user: User, z: tf.Tensor, s: tf.Tensor, p: tf.Tensor, q: tf.Tensor) -> Message:
+    """Divide N(z, S) by the incoming message: C = (I - S P)^-1 S and mu = (I - S P)^-1 (z - S q)."""
+    identity = np.eye(s.shape[-1])
+    solved = gaussian.solve(gaussian.finite_or(identity, identity - s @ p), tf.concat([z - s @ q, s], -1))
+    covariance = gaussian.absolute(gaussian.hermitian(solved[..., 1:]))
+    return Message(user.embedding @ solved[..., :1], user.embedding @ covariance @ user.embedding.conj().T)
+
+
+def moments(user: User, fit: gaussian.Fit, pmf: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the mean z and covariance S of the mixture of N(A_i m_i, A_i G_i^-1 A_i^H), with weights pmf."""
     d, size = user.coordinates, len(user.lift)
     inverse_factor = tf.linalg.triangular_solve(fit.factor, np.eye(len(user.root), dtype=complex)[None, None])

@@ -16,7 +16,7 @@ from ncsim.layers.base import TensorLike
 class User(NamedTuple):
     """One user's constants: ``points [M, T]``, ``space`` Q ``[T, d]``, ``correlation`` and its ``root`` L.
 
-    ``empty`` further antennas are the same as the last one, which received nothing.
+    ``empty`` further antennas are the same as the last one, which received nothing. ``own_lift`` stands for ``lift``.
     """
 
     points: tf.Tensor
@@ -24,6 +24,7 @@ class User(NamedTuple):
     correlation: np.ndarray
     root: np.ndarray
     empty: int = 0
+    own_lift: np.ndarray | None = None
 
     @property
     def coordinates(self) -> tf.Tensor:
@@ -38,7 +39,7 @@ class User(NamedTuple):
     @property
     def lift(self) -> np.ndarray:
         """``[d n, d n]``: I (x) L."""
-        return np.kron(np.eye(self.space.shape[1]), self.root)
+        return np.kron(np.eye(self.space.shape[1]), self.root) if self.own_lift is None else self.own_lift
 
 
 class Fit(NamedTuple):

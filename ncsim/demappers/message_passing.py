@@ -1,5 +1,6 @@
 """The damped schedule that EP, EPAK and MMSE-SIA share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,6 +98,23 @@ class MessagePassingDemapper(BuiltinDemapper):
         raise NotImplementedError
 
     def _tensorflow_form(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tf.Tensor:
+        start, sweep = self._schedule(y, no, log_prior)
+        return self._iterated(
+            lambda iteration, state: (iteration + 1, sweep(iteration, state, self._update)), start
+        )
+
+    def _iterated(self, iterate: Callable[..., tuple[Any, ...]], *start: Any) -> tf.Tensor:
+        """Return the log PMFs after the last ``iterate(iteration, state, ...)``."""
+        end = tf.while_loop(
+            lambda iteration, *_: iteration < self.num_iter,
+            iterate,
+            (0, *start),
+            maximum_iterations=self.num_iter,
+        )
+        return tf.stack(end[1][0], axis=1)
+
+    def _schedule(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+        """Return the first state, and ``sweep(iteration, state, update)``, which gives the next."""
         users = gaussian.users(self._form_model, self.points_in_double())
         noise = gaussian.noise_covariance(no, y.shape[1])
         priors = tf.unstack(log_prior, axis=1)
@@ -108,23 +126,19 @@ class MessagePassingDemapper(BuiltinDemapper):
                 y - sum(other.mean for other in others), noise + sum(other.covariance for other in others)
             )
 
-        def sweep(iteration: tf.Tensor, log_pmfs: Any, incoming: Any, outgoing: Any) -> tuple[Any, ...]:
-            log_pmfs, incoming, outgoing = list(log_pmfs), list(incoming), list(outgoing)
+        def sweep(iteration: tf.Tensor, state: Any, update: Callable[..., tuple[tf.Tensor, Message]]) -> Any:
+            log_pmfs, incoming, outgoing = map(list, state)
             damping = tf.gather(dampings, iteration)
             for k, user in enumerate(users):
-                log_pmfs[k], message = self._update(k, user, incoming[k], priors[k], iteration)
+                log_pmfs[k], message = update(k, user, incoming[k], priors[k], iteration)
                 outgoing[k] = outgoing[k].toward(message, damping)
                 for other in range(len(users)):
                     if other != k:
                         incoming[other] = incoming[other].toward(residual(other, outgoing), damping)
-            return iteration + 1, log_pmfs, incoming, outgoing
+            return log_pmfs, incoming, outgoing
 
         outgoing = [
             Message(tf.zeros_like(y), gaussian.signal_covariance(*pair))
             for pair in zip(users, priors, strict=True)
         ]
-        start = (0, priors, [residual(k, outgoing) for k in range(len(users))], outgoing)
-        end = tf.while_loop(
-            lambda iteration, *_: iteration < self.num_iter, sweep, start, maximum_iterations=self.num_iter
-        )
-        return tf.stack(end[1], axis=1)
+        return (priors, [residual(k, outgoing) for k in range(len(users))], outgoing), sweep

@@ -50,9 +50,9 @@ def to_llr(log_probabilities: tf.Tensor, constellation: Constellation) -> tf.Ten
     return tf.stack(users, 1)
 
 
-def in_chunks(function: Callable[[Tensors], Tensors], inputs: Tensors, limit: int) -> Tensors:
-    """Apply ``function`` to at most ``limit`` rows of ``inputs`` at a time, and join the results."""
-    first = next(iter(inputs.values()))
+def in_chunks(function: Callable[[Tensors], Tensors], inputs: Tensors, limit: int, run: int = 1) -> Tensors:
+    """Apply ``function`` to at most ``limit`` rows of ``inputs`` at a time, in whole runs, and join the results."""
+    first, limit = next(iter(inputs.values())), max(limit // run, 1) * run
     if first.shape[0] is not None and first.shape[0] <= limit:
         return function(inputs)
     if tf.executing_eagerly():
@@ -65,7 +65,7 @@ def in_chunks(function: Callable[[Tensors], Tensors], inputs: Tensors, limit: in
     # XLA needs chunks of one size, so the last one is filled with copies of the last row.
     count = tf.shape(first)[0]
     num_chunks = tf.maximum(-(-count // limit), 1)
-    size = -(-count // num_chunks)
+    size = -(-count // (num_chunks * run)) * run
     rows = tf.reshape(tf.minimum(tf.range(num_chunks * size), count - 1), [num_chunks, size])
     specs = {name: tf.TensorSpec([None, *part.shape[1:]], part.dtype) for name, part in inputs.items()}
     traced = tf.function(function, input_signature=[specs])

@@ -21,6 +21,8 @@ from ncsim.support import InputError, notices
 
 _REDRAW_SECONDS = 1.0
 
+_OFFERED = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "ep-track", "genie", "exact")
+
 
 class Explorer(widgets.VBox):
     """Choose demappers and a system, press Run, and watch the points arrive.
@@ -41,7 +43,7 @@ class Explorer(widgets.VBox):
 
     def __init__(
         self,
-        demappers: Sequence[object] = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "genie", "exact"),
+        demappers: Sequence[object] = _OFFERED,
         *,
         out: str | os.PathLike[str] | None = None,
         **settings: Any,

@@ -5,7 +5,8 @@ frequency. Delays are in units of the inverse subcarrier spacing.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import diric
@@ -14,6 +15,8 @@ from ncsim.support import InputError
 
 #: The mean length of 5G's cyclic prefix. With it, a symbol lasts 1/28 ms at 30 kHz.
 CYCLIC_PREFIX = 1 / 14
+# The share of a block's power that a factor may leave out.
+_RESIDUE = 1e-7
 
 Tile = tuple[int, int]
 
@@ -61,6 +64,39 @@ def as_blocks(grid: np.ndarray, tile: Tile, num_blocks: int) -> np.ndarray:
     rows = symbols // tile[0]
     tiles = grid[:, :, : rows * tile[0]].reshape(users, antennas, rows, tile[0], -1, tile[1])
     return tiles.transpose(4, 2, 0, 3, 5, 1).reshape(-1, users, math.prod(tile), antennas)[:num_blocks]
+
+
+def block_factor(paths: Iterable[tuple[np.ndarray, np.ndarray]], tile: Tile, num_blocks: int) -> np.ndarray:
+    """Return ``Channel.block_factor`` for uncorrelated paths.
+
+    They come in sets of delays ``[K, paths]`` and covariances ``[K, paths, symbols, symbols]``, in any common scale.
+    """
+    table: Any = 0  # [K, columns apart, row, row]
+    power: Any = 0
+    for delays, in_time in paths:
+        rows = in_time.shape[-1] // tile[0]
+        columns, used = math.ceil(num_blocks / rows), rows * tile[0]
+        means = (
+            in_time[..., :used, :used].reshape(*delays.shape, rows, tile[0], rows, tile[0]).mean(axis=(3, 5))
+        )
+        turns = 2 * np.pi * delays[:, None]
+        apart = diric(turns, tile[1]) ** 2 * np.exp(
+            -1j * turns * tile[1] * np.arange(1 - columns, columns)[:, None]
+        )
+        table += (apart @ means.reshape(*delays.shape, -1)).reshape(len(delays), -1, rows, rows)
+        power += np.einsum("kpss->k", in_time).real / in_time.shape[-1]
+
+    # Cholesky's method with pivots stops at the rank, and never holds the whole matrix.
+    (column, row), table = np.divmod(np.arange(num_blocks), rows), table / power[:, None, None, None]
+    users, factor = np.arange(len(table))[:, None], np.zeros((len(table), 0, num_blocks), complex)
+    left = table[:, columns - 1, row, row].real
+    while not factor.size or left.max() > _RESIDUE:
+        pivot = left.argmax(axis=1)[:, None]
+        entries = table[users, column - column[pivot] + columns - 1, row, row[pivot]][:, None]
+        new = entries - factor[users, :, pivot].conj() @ factor
+        new /= np.sqrt(np.maximum(left[users, pivot], _RESIDUE))[:, None]
+        factor, left = np.concatenate([factor, new], axis=1), left - np.abs(new[:, 0]) ** 2
+    return factor.swapaxes(1, 2)
 
 
 class Scattering(NamedTuple):

@@ -70,6 +70,8 @@ class Detector:
         matrices, scores_per_point: how many tiles of ``[size, size]`` and of ``[K, M]`` the kernel holds at most.
     """
 
+    reduces = True
+
     def __init__(
         self,
         model: SignalModel,
@@ -80,7 +82,8 @@ class Detector:
         matrices: int = 4,
         scores_per_point: int = 4,
     ) -> None:
-        self._model, self._kernel, self._single_is_safe = model.reduced(), kernel, single_is_safe
+        self._model = model.reduced() if self.reduces else model
+        self._kernel, self._single_is_safe = kernel, single_is_safe
         num_users, num_points, _ = model.points.shape
         uniform = uniform_log_prior(model.sizes)
 
@@ -132,6 +135,11 @@ class Detector:
         self._attempt(np.dtype(np.float64), (y, no, log_prior, hints), results, pending)
         return results
 
+    def _scaled(self, y: np.ndarray, no: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the blocks and their noise in the model's scale, and which are worth a try in single precision."""
+        blocks, power, noise = self._model.scaled(y, no)
+        return blocks, noise, (power < MAX_MAGNIFICATION * noise) & (noise < 1e8)
+
     def _attempt(
         self, dtype: np.dtype, given: tuple[Any, ...], results: list[np.ndarray], pending: np.ndarray
     ) -> None:
@@ -146,9 +154,8 @@ class Detector:
         @np.errstate(over="ignore", invalid="ignore")
         def task(part: slice) -> None:
             rows = todo[part]
-            blocks, power, noise = model.scaled(y[rows], no[rows])
+            blocks, noise, fits = self._scaled(y[rows], no[rows])
             if dtype == np.float32:
-                fits = (power < MAX_MAGNIFICATION * noise) & (noise < 1e8)
                 rows, blocks, noise = rows[fits], blocks[fits], noise[fits]
                 if not len(rows):
                     return

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.subspaces import signal_spaces
@@ -63,6 +64,18 @@ class SignalModel(NamedTuple):
         return self._replace(
             correlation=self.correlation[:, :n, :n], roots=self.roots[:, :n, :n], columns=columns, empty=empty
         )
+
+    def with_pilot(self) -> "SignalModel":
+        """Return this model with one more channel use, in which every point is 1."""
+        bases = np.pad(self.bases, [(0, 0), (0, 1), (0, 1)])
+        bases[:, -1, -1] = 1
+        points = np.pad(self.points, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+        return self._replace(bases=bases, dims=self.dims + 1, points=points)
+
+    @property
+    def piloted_lift(self) -> np.ndarray:
+        """The ``I (x) L`` of :meth:`with_pilot`, whose last use sees the channel before L."""
+        return np.stack([block_diag(*[root] * self.dims.max(), np.eye(len(root))) for root in self.roots])
 
     @property
     def spaces(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from ncsim.catalog.framing import (
 from ncsim.channels.base import Channel
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper
+from ncsim.demappers.ep_track import EPTrackDemapper
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
@@ -130,6 +131,8 @@ class Assembly(RandomLayer, keras.Model):
         if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
             self.channel.try_frame(blocks, time)
         self._extra_noise()
+        if isinstance(self.demapper, EPTrackDemapper):
+            self.demapper.check_link(self.channel, blocks)
         # The link may call other methods of these two than call, and Keras would then not build them.
         for part in (self.mapper, self.demapper):
             if not part.built and not is_ours(type(part).build):

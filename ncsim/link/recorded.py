@@ -107,6 +107,10 @@ def _output_width(receiver: DemapperSpec, constellation: Constellation, output: 
     checks.choice("output", output, ("bit", "symbol"))
     if receiver.name == "genie":
         raise InputError("the genie needs the symbols that were sent: take another demapper")
+    if receiver.tracks:
+        raise InputError(
+            "ep-track needs whole frames and a channel, and a file has neither: call an EPTrackDemapper"
+        )
     if not receiver.is_custom and receiver.options.get("joint") and (output, hard_out) != ("symbol", True):
         raise InputError(f"{receiver} gives indices alone: add --output symbol --hard-out")
     if not receiver.is_soft and not hard_out:

@@ -59,7 +59,11 @@ def reuse_blocks(
         raise InputError(reuse_rules.OWN_RECEIVE)
     independent = getattr(link.channel, "independent_blocks", False)
     reuse_rules.check_reusable(
-        link.code is not None, link.num_passes, type(link.channel).__name__, independent
+        link.code is not None,
+        link.num_passes,
+        type(link.channel).__name__,
+        independent,
+        isinstance(link.demapper, ncsim.EPTrackDemapper),
     )
     warn_of_ties(cast("Code", link.code))
     counts = []

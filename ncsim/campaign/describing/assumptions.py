@@ -47,24 +47,24 @@ class Assumptions:
         correlation: np.ndarray,
         draw: int,
         frame: tuple[int, int],
-    ) -> tuple[np.ndarray, float | None]:
-        """Return the receiver's correlation, and its ``extra_noise`` unless that is the channel's.
+    ) -> tuple[np.ndarray, float | None, "Channel"]:
+        """Return the receiver's correlation, its ``extra_noise`` unless that is the channel's, and its model.
 
         ``channel`` was built from ``spec`` and ``correlation``, and ``frame`` is its blocks and their length.
         """
         gains, extra = 1.0 if self.gains is None else self.gains, None
-        told = np.asarray(channel.correlation * gains)
+        told, model = np.asarray(channel.correlation * gains), channel
         if spec.instance is None and (self.options or self.gains is not None):
             model = spec.with_options(self.options).build(correlation * gains, channel.precision)
             if isinstance(model, ncsim.SionnaChannel):
                 model.tile = channel.tile_for(*frame)  # The users have chosen it.
             told, extra = model.correlation, model.extra_noise(*frame)
         if self.shapes is None:
-            return told, extra
+            return told, extra, model
         shapes = self.shapes[draw]
         if not self.whole:
             shapes = shapes * (user_gains(told) / user_gains(shapes))[:, None, None]
-        return shapes, extra
+        return shapes, extra, model
 
 
 def resolve(
@@ -83,7 +83,12 @@ def resolve(
             f"{demapper.label} is built with the correlation that it assumes, so assume {_typed(named[0])} cannot "
             "reach it: build it with that correlation, or give its class"
         )
-    _check_options(channel, options)
+    if demapper.instance is not None and demapper.tracks and options:
+        raise InputError(
+            f"{demapper.label} is built with the channel that it assumes, so assume {min(options)} cannot reach it: "
+            "build it with that channel, or give its class"
+        )
+    _check_options(channel, options, demapper.tracks)
     gains = spatial.pop("gains", None)
     if spatial == {"fading": "correlated"} and (channel.places_users or s.kind_of_fading == "correlated"):
         spatial = {}
@@ -104,18 +109,19 @@ def resolve(
     return Assumptions(s.assume.get("noise_db", 0.0), options, ratio, shapes, "correlation" in spatial)
 
 
-def check_effect(
-    assumed: Assumptions, spec: ChannelSpec, correlation: np.ndarray, blocks: int, time: int, precision: str
-) -> None:
+def check_effect(assumed: Assumptions, spec: ChannelSpec, tracked: bool, checked: tuple[Any, ...]) -> None:
     """Refuse a wrong option of the user's channel of which the receiver would learn nothing."""
+    correlation, blocks, time, precision = checked
     for key, value in assumed.options.items():
         channel, frame = spec.build(correlation, precision), (blocks, time)
-        told, extra = Assumptions(options={key: value}).told(spec, channel, correlation, 0, frame)
+        told, extra, model = Assumptions(options={key: value}).told(spec, channel, correlation, 0, frame)
         unmoved = np.array_equal(told, channel.correlation) and extra == channel.extra_noise(*frame)
+        if tracked:
+            unmoved &= np.array_equal(model.checked_factor(*frame), channel.checked_factor(*frame))
         if unmoved and value != spec.options.get(key, spec._parameters()[key].default):
             raise InputError(
                 f"assume {key} has no effect: a receiver is told the channel's correlation and extra_noise, and in "
-                f"{spec.label} neither depends on it"
+                f"{spec.label} neither depends on it. Only ep-track reads its block_factor"
             )
 
 
@@ -130,7 +136,7 @@ def stored(s: Settings, assumed: Assumptions) -> dict[str, Any]:
     return {f"assume.{key}": value for key, value in sorted(found.items())}
 
 
-def _check_options(channel: ChannelSpec, options: Options) -> None:
+def _check_options(channel: ChannelSpec, options: Options, tracked: bool) -> None:
     known = channel.option_names() - _SHARED if options else set()
     for key in options.keys() - known:
         words = [_typed(name) for name in ASSUMED if name not in MATRICES[1:]] + sorted(known - set(ASSUMED))
@@ -140,7 +146,7 @@ def _check_options(channel: ChannelSpec, options: Options) -> None:
         )
     believed = {**channel.options, **options}
     idle = options.keys() & PROFILE_OPTIONS
-    if idle and not channel.is_custom and not believed.get("allowance", True):
+    if idle and not (channel.is_custom or tracked) and not believed.get("allowance", True):
         raise InputError(f"assume {min(idle)} has no effect: it only sets the allowance, and that is off")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import ncsim
 from ncsim.campaign.describing.settings import MATRICES, SCATTERING, Settings
 from ncsim.catalog.channels import ChannelSpec
+from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import spell
 from ncsim.constellations.constellation import Constellation
@@ -66,7 +67,9 @@ def with_fading(
     named = [name for name in _FADING if name in _given(s)]
     if not parts or (named and not strict):
         return s
-    matrices = _agreed(parts, lambda part: np.asarray(part.arguments()["correlation"]), "correlation")
+    matrices = _agreed(
+        parts, lambda part: np.asarray(part.arguments().get("correlation", part.correlation)), "correlation"
+    )
     if named and not _same(build(s), matrices[None]):
         listed = ", ".join(name.replace("_", "-") for name in named)
         raise InputError(
@@ -79,12 +82,18 @@ def with_fading(
     return s.model_copy(update={"gains": tuple(gains.tolist())} | shapes)
 
 
-def is_mismatched(demapper: Spec, channel: ChannelSpec, correlations: np.ndarray, precision: str) -> bool:
-    """Return whether it is an instance that assumes another correlation than the channel has."""
-    if demapper.instance is None:
-        return False
-    true = channel.build(correlations[0], precision).correlation
-    return len(correlations) > 1 or not _same(np.asarray(demapper.instance.correlation), true)
+def mismatch(demapper: DemapperSpec, channel: ChannelSpec, draws: int, frame: tuple[Any, ...]) -> list[str]:
+    """Return what an instance assumes wrongly of a ``ChannelSpec.checked`` frame: "correlation", or "channel"."""
+    if (own := demapper.instance) is None:
+        return []
+    true, sizes = channel.build(frame[0], frame[3]), frame[1:3]
+    wrong = ["correlation"] * (draws > 1 or not _same(np.asarray(own.correlation), true.correlation))
+    if demapper.tracks:
+        own.check_link(true, frame[1])
+        known = true.independent_blocks or true.block_factor(*sizes) is not None
+        if not (known and _same(own.channel.checked_factor(*sizes), true.checked_factor(*sizes))):
+            wrong.append("channel")
+    return wrong
 
 
 def _points_of(layer: Any) -> Constellation:

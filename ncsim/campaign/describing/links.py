@@ -26,11 +26,11 @@ def build_link(job: Job, draw: int = 0) -> "Link":
             link.channel = channel
         return link
     frame = job.info.num_blocks, job.constellation.coherence_time
-    told, extra_noise = job.assumed.told(job.channel, channel, job.correlations[draw], draw, frame)
+    told, extra_noise, model = job.assumed.told(job.channel, channel, job.correlations[draw], draw, frame)
     return ncsim.Link(
         mapper=ncsim.Mapper(job.constellation, precision=precision),
         channel=channel,
-        demapper=build_demapper(job, told, job.receiver, symbols=False),
+        demapper=build_demapper(job, told, job.receiver, symbols=False, channel=model),
         code=job.code.build(precision),
         seed=scenario["seed"],
         num_passes=scenario["passes"],
@@ -40,11 +40,13 @@ def build_link(job: Job, draw: int = 0) -> "Link":
     )
 
 
-def build_demapper(job: Job, correlation: np.ndarray, spec: DemapperSpec, symbols: bool) -> "Demapper":
+def build_demapper(
+    job: Job, correlation: np.ndarray, spec: DemapperSpec, symbols: bool, channel: Any = None
+) -> "Demapper":
     """Return a demapper for the curve's points, back end and precision."""
     arguments: dict[str, Any] = {name: job.info.scenario[name] for name in ("backend", "precision")}
     if symbols or not job.constellation.has_labels:
         arguments["output"] = "symbol"
     if not spec.is_soft:
         arguments["hard_out"] = True
-    return spec.build(job.constellation, correlation, **arguments)
+    return spec.build(job.constellation, correlation, channel, **arguments)

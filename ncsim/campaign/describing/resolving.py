@@ -16,7 +16,7 @@ from ncsim.catalog import reuse_rules
 from ncsim.catalog.channels import ARRAY_OPTIONS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
-from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.demappers import DemapperSpec, check_frame
 from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
@@ -61,13 +61,19 @@ class Resolver:
         receiver = parts["demapper"].checked(constellation, told, s.backend)
         _check_metrics(s, constellation, true)
         channel = self._once(ChannelSpec.checked, channel, *frame)
+        if receiver.tracks and not channel.independent_blocks:
+            check_frame(constellation, told, framing.num_blocks)
+            if channel.is_custom and receiver.instance is None:
+                self._once(ChannelSpec.build, channel, frame[0], s.precision).checked_factor(*frame[1:3])
         link = parts["link"].beyond_settings(reused) if "link" in parts else None
-        mismatched = instances.is_mismatched(receiver, channel, correlations, s.precision)
+        mismatched = instances.mismatch(receiver, channel, s.draws, frame)
         if not mismatched and link is None and (stock := receiver.from_catalog(s.precision)) is not receiver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
             receiver = stock.checked(constellation, told, s.backend)
         if reused:
-            reuse_rules.check_reusable(code.k is not None, s.passes, channel.name, channel.independent_blocks)
+            reuse_rules.check_reusable(
+                code.k is not None, s.passes, channel.name, channel.independent_blocks, receiver.tracks
+            )
 
         scenario = {
             **_signal(s, family, constellation, correlations.shape[-1]),
@@ -82,7 +88,7 @@ class Resolver:
         scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
         scenario |= {"reuse": s.reuse} if reused else {}
         scenario |= {} if s.extrinsic_scale == 1 else {"extrinsic_scale": s.extrinsic_scale}
-        scenario |= assumptions.stored(s, assumed) | ({"assume.correlation": "its own"} if mismatched else {})
+        scenario |= assumptions.stored(s, assumed) | {f"assume.{name}": "its own" for name in mismatched}
         scenario |= {"assume.correlation_digest": digest(assumed.shapes)} if assumed.whole else {}
         scenario |= {} if link is None else {"link": link.label}
         info = CurveInfo(
@@ -142,7 +148,7 @@ class Resolver:
             return assumed
         believed = self._once(ChannelSpec.checked, channel.with_options(assumed.options), *frame)
         if channel.is_custom:
-            assumptions.check_effect(assumed, channel, *frame)
+            assumptions.check_effect(assumed, channel, demapper.tracks, frame)
         return replace(assumed, options={key: believed.options[key] for key in assumed.options})
 
     def _version(self, part: Spec) -> str:

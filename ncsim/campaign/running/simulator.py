@@ -80,9 +80,12 @@ class Simulator:
         if self._metrics & {"rate", "tv"}:
             self._exact = build_demapper(job, correlation, DemapperSpec("exact"), symbols=True)
         if "tv" in self._metrics:
+            told, model = (
+                np.asarray(self._link.demapper.correlation),
+                getattr(self._link.demapper, "channel", None),
+            )
             self._shortened = [
-                build_demapper(job, np.asarray(self._link.demapper.correlation), short, symbols=True)
-                for short in _shortened(job.receiver)
+                build_demapper(job, told, short, True, model) for short in _shortened(job.receiver)
             ]
 
     def run(self, snr_db: float, first_frame: int, frames: int, reuse: int = 1) -> Samples:

@@ -1,0 +1,43 @@
+"""The correlation between a frame's blocks, cut into windows so that tracking takes a time linear in their number."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+#: The share of a block's power that a tracker takes as the block's own. It covers the eigenvalues that are dropped,
+#: and keeps a variance away from 0 at any SNR.
+OWN_SHARE = 1e-4
+#: The weight of a new site, from the second iteration on.
+SITE_DAMPING = 0.7
+_WIDTH, _OVERLAP = 768, 256
+
+
+class Windows(NamedTuple):
+    """Runs of consecutive blocks. Each block is estimated from the window whose middle is nearest.
+
+    Attributes:
+        factors: ``[K, windows, width, r]``: each window's U, without the blocks' own share.
+        blocks: ``[windows, width]``, the numbers of their blocks.
+        homes: ``[num_blocks]``, each block's place in the flattened ``blocks``.
+    """
+
+    factors: np.ndarray
+    blocks: np.ndarray
+    homes: np.ndarray
+
+
+def in_windows(factor: np.ndarray) -> Windows:
+    """Return the windows of a channel's ``block_factor``."""
+    numbers = np.arange(factor.shape[1])
+    width = min(len(numbers), _WIDTH)
+    count = 1 + math.ceil((len(numbers) - width) / (_WIDTH - _OVERLAP))
+    starts = np.linspace(0, len(numbers) - width, count).round().astype(int)
+    blocks, nearest = (
+        starts[:, None] + np.arange(width),
+        np.abs(starts + width / 2 - numbers[:, None]).argmin(1),
+    )
+    vectors, roots, _ = np.linalg.svd(factor[:, blocks], full_matrices=False)
+    rank = max(1, (roots**2 > OWN_SHARE).sum(axis=-1).max())
+    factors = vectors[..., :rank] * roots[..., None, :rank] * math.sqrt(1 - OWN_SHARE)
+    return Windows(factors, blocks, nearest * width + numbers - starts[nearest])

@@ -1,0 +1,170 @@
+"""The kernel of EP with tracking: sweeps of EP in lanes, and between them the smoother, whose matrices suit BLAS.
+
+A *site* or a *cavity* is a Gaussian in natural parameters, ``[..., 2, N]``: each direction's precision, and then that
+times its mean. ``demappers.ep_track`` has the mathematics.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ncsim.fading.correlation import is_uncorrelated
+from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows
+from ncsim.kernels.detector import MAX_MAGNIFICATION, Detector, Inputs, Outputs, project, write_outputs
+from ncsim.kernels.ep import divide
+from ncsim.kernels.messages import receive, send, start
+from ncsim.kernels.model import SignalModel, uniform_log_prior
+from ncsim.kernels.probabilities import softmax
+from ncsim.kernels.simd import parallel
+from ncsim.kernels.simd.compiling import kernel
+from ncsim.kernels.simd.lanes import abs2, maximum, splat
+from ncsim.kernels.simd.linalg import copy, set_identity
+from ncsim.kernels.simd.sparse import sparse
+from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
+from ncsim.kernels.symbols import fits_shape, moments, score_matrices
+from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
+
+# The messages of the frames that are tracked together take about this many numbers.
+_CHUNK_ITEMS = 2**24
+_libraries = functools.cache(ThreadpoolController)
+
+
+class Tracker(Detector):
+    """Runs whole frames, with one iteration for each entry of ``damping``. Its hints are their ``Windows``."""
+
+    reduces = False  # The means of the cavities forbid it.
+
+    def __init__(self, model: SignalModel, damping: np.ndarray) -> None:
+        lift, piloted = model.piloted_lift, make_tables(model.with_pilot())
+        piloted = piloted._replace(lift=sparse(lift), lift_adjoint=sparse(lift.conj().swapaxes(1, 2)))
+        super().__init__(model, _ep_track, piloted, matrices=16)
+        self._damping, (num_users, n, _) = damping, model.roots.shape
+        self._states = [(num_users, 3, lift.shape[1] - n + 1, lift.shape[1] - n, 2), (num_users, num_users)]
+
+    @np.errstate(all="ignore")
+    def _attempt(
+        self, dtype: np.dtype, given: tuple[Any, ...], results: list[np.ndarray], pending: np.ndarray
+    ) -> None:
+        y, no, log_prior, windows = given
+        if not pending.any():
+            return
+        (blocks, noise, fits), frame = self._scaled(y, no), len(windows.homes)
+        whole = np.repeat(fits.reshape(-1, frame).all(axis=1), frame)
+        todo = np.flatnonzero(pending & (whole | (dtype == np.float64)))
+        if log_prior is None:
+            uniform = uniform_log_prior(self._model.sizes)
+            log_prior = np.broadcast_to(uniform, (len(y), *uniform.shape))
+        at_once = frame * max(1, _CHUNK_ITEMS // (frame * math.prod(self._states[0])))
+        for rows in (todo[first : first + at_once] for first in range(0, len(todo), at_once)):
+            parts = (blocks[rows].reshape(len(rows), -1, 1), noise[rows], log_prior[rows])
+            with _libraries().limit(limits=1, user_api="blas"):
+                found = self._track([parallel.to_lanes(x, dtype) for x in parts], len(rows), results, windows)
+            for result, lanes in zip(results[:3], found, strict=False):
+                result[rows], pending[rows] = parallel.from_lanes(lanes, len(rows)), False
+
+    def _track(
+        self, inputs: list[np.ndarray], count: int, results: list[np.ndarray], windows: Windows
+    ) -> list[np.ndarray]:
+        """Return the outputs in lanes, for the ``count`` blocks of ``inputs``."""
+        (num_users, n, _), dtype, groups = self._model.roots.shape, inputs[0].dtype, len(inputs[0])
+        shared, stack_items = is_uncorrelated(self._model.correlation), self._constants(dtype)[3]
+        states = [parallel.empty_lanes(groups, shape, dtype) for shape in self._states]
+        sites = np.zeros((count, num_users, 2, n), complex)
+        for iteration in range(len(self._damping)):
+            cavities, last = _cavities(sites, windows, shared), iteration == len(self._damping) - 1
+            soft = [(num_users, last * result.shape[2]) for result in results[1:3]]
+            shapes = [(num_users,), *soft, (num_users, 2, n, 2), ()]
+            outputs = [parallel.empty_lanes(groups, shape, dtype) for shape in shapes]
+            arrays = [*inputs, parallel.to_lanes(cavities, dtype), *outputs, *states]
+            sweep = functools.partial(self._sweep_groups, arrays, iteration)
+            parallel.share(sweep, groups, 1, stack_items, math.prod(self._states[0]))
+
+            found = parallel.from_lanes(outputs[3], count).astype(float)
+            variance = found[:, :, 0, :, 0].mean(-1, keepdims=True) if shared else found[:, :, 0, :, 0]
+            precision = np.maximum(1 / variance, cavities[:, :, 0].real)
+            new = np.stack([precision, precision * (found[:, :, 1] @ [1, 1j])], axis=2) - cavities
+            new[~np.isfinite(new).all(axis=(2, 3))] = 0  # A block past the range of numbers tells nothing.
+            sites += (SITE_DAMPING if iteration else 1) * (new - sites)
+        return outputs
+
+    @np.errstate(all="ignore")
+    def _sweep_groups(self, arrays: list[np.ndarray], iteration: int, groups: slice) -> None:
+        """Sweep once. The few blocks for which single precision was too little are swept again in double."""
+
+        def sweep(*lanes: np.ndarray) -> None:
+            tables, _, (piloted,), _ = self._constants(lanes[0].dtype)
+            schedule, n = (iteration, float(self._damping[iteration])), tables.correlation.shape[1]
+            _ep_track(tables, Inputs(*lanes[:4]), Outputs(*lanes[4:9]), piloted, *lanes[9:], schedule, size=n)
+
+        arrays = [array[groups] for array in arrays]
+        before = [*arrays[:9], *(state.copy() for state in arrays[9:])]
+        sweep(*arrays)
+        group, lane = np.nonzero(~(arrays[8] < MAX_MAGNIFICATION))
+        if len(group) and arrays[0].dtype == np.float32:
+            sweep(*(again := [parallel.to_lanes(array[group, ..., lane], np.float64) for array in before]))
+            for array, lanes in zip(arrays[4:], again[4:], strict=True):
+                array[group, ..., lane] = parallel.from_lanes(lanes, len(group))
+
+
+def _cavities(sites: np.ndarray, windows: Windows, shared: bool) -> np.ndarray:
+    """Return what the other blocks say of each block, from the ``sites [blocks, K, 2, N]`` of whole frames."""
+    (num_users, num_windows, width, rank), n = windows.factors.shape, sites.shape[-1]
+    sites, directions = sites / (1 + OWN_SHARE * sites[:, :, :1].real), 1 if shared else n
+    own = sites.reshape(-1, len(windows.homes), num_users, 2, directions, n // directions)
+    own = own.transpose(0, 2, 4, 1, 3, 5)  # [frames, K, directions, blocks, 2, antennas that share one]
+    seen = own[:, :, :, windows.blocks].reshape(-1, width, *own.shape[-2:])
+    _, users, _, places = np.indices((*own.shape[:3], num_windows)).reshape(4, -1)
+
+    def smooth(rows: slice) -> None:  # It turns each site into the variance and the mean of the posterior.
+        u, part = windows.factors[users[rows], places[rows]], seen[rows]
+        adjoint = u.conj().swapaxes(1, 2)
+        spread = u @ np.linalg.inv(np.eye(rank) + adjoint @ (part[:, :, 0, :1].real * u))
+        part[:, :, 1] = spread @ (adjoint @ part[:, :, 1])
+        part[:, :, 0] = np.einsum("wbr,wbr->wb", spread.view(float), u.view(float))[..., None]
+
+    parallel.share(smooth, len(seen), 1, 1, width * rank)
+    found = seen.reshape(*own.shape[:3], -1, *own.shape[-2:])[:, :, :, windows.homes]
+    variance, mean = np.moveaxis(found.transpose(0, 3, 1, 4, 2, 5).reshape(sites.shape), 2, 0)
+    rest = 1 - sites[:, :, 0].real * variance.real
+    precision = np.maximum(1 / (variance.real / rest + OWN_SHARE), 1)
+    return np.stack([precision, precision * (mean - variance.real * sites[:, :, 1]) / rest], axis=2)
+
+
+@functools.partial(kernel, both_precisions=True)
+def _ep_track(
+    tables: Tables, inputs: Inputs, outputs: Outputs, piloted: Tables, sent: Any, aged: Any, schedule: Any
+) -> None:
+    """One sweep. The hints are the cavities, and the diagnosis is each direction's variance and mean."""
+    y, no, cavities = complex_view(inputs.y), real_view(inputs.no), complex_view(inputs.hints)
+    (num_users, size, dim), n, num_points = dimensions(tables), cavities.shape[3], tables.outer.shape[1]
+    a, whitener = complex_tile(y, (size + 1, size)), complex_tile(y, (dim, dim))
+    p, q = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
+    s, z = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
+    scores, weights = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
+    fits = real_tile(y, fits_shape(num_points, n))
+    iteration, damping = schedule
+    set_identity(p, 0.0)
+    for group in range(len(y)):
+        log_prior, magnification = real_view(inputs.log_prior)[group], splat(y, 1.0)
+        messages, stale = complex_view(sent)[group], real_view(aged)[group]
+        found = complex_view(outputs.diagnosis)[group]
+        if iteration == 0:
+            start(messages, stale, log_prior, tables)
+        for k in range(num_users):
+            user, cavity = user_of(piloted, k), cavities[group, k]
+            receive(a, y[group], no[group], messages, stale, k, tables)
+            magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], whitener, a))
+            for i in range(n):
+                p[dim + i, dim + i], q[dim + i, 0] = cavity[0, i] - 1.0, cavity[1, i]
+                magnification = maximum(magnification, abs2(cavity[1, i]) / cavity[0, i].real)
+            score_matrices(scores[k], log_prior[k], p, q, user, fits)
+            moments(z, s, fits, weights, softmax(weights, scores[k, : len(user.outer)]), user)
+            for i in range(n):
+                found[k, 0, i], found[k, 1, i] = s[dim + i, dim + i], z[dim + i, 0]
+            copy(s[dim, :dim], z[:, 0])
+            magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], whitener))
+            send(messages, stale, k, s[: dim + 1, :dim], damping)
+        write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)
