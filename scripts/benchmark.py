@@ -20,6 +20,7 @@ SECTIONS = (
     "receivers",
     "link",
     "channels",
+    "tracking",
     "decoder",
     "reuse",
     "cores",

@@ -81,3 +81,21 @@ class Convolutional(ncsim.SionnaCode):
     def __init__(self, k=64, **kwargs):
         encoder = ConvEncoder(rate=1 / 3, constraint_length=5, terminate=True)
         super().__init__(encoder, ViterbiDecoder(encoder=encoder), k, **kwargs)
+
+
+@saved
+class Smooth(ncsim.Channel):
+    """Five tones, up to ``turn`` radians a block, and faster for each further user."""
+
+    def __init__(self, correlation, turn=0.1):
+        super().__init__(correlation)
+        self.turn = turn
+
+    def block_factor(self, num_blocks, coherence_time):
+        turns = self.turn * np.outer(1 + np.arange(len(self.correlation)), np.linspace(-0.5, 1, 5))
+        return np.exp(1j * turns[:, None] * np.arange(num_blocks)[:, None]) / np.sqrt(5)
+
+    def coefficients(self, rng, num_blocks, coherence_time):
+        return np.einsum(
+            "kbr,rktn->bktn", self.block_factor(num_blocks, coherence_time), self.rayleigh(rng, 5)
+        )

@@ -144,3 +144,12 @@ def test_a_channel_and_a_code_may_be_instances():
     assert rows[["users", "antennas", "info_bits", "channel"]].values.tolist() == [
         [2, 3, 30, "tests.custom:Rice"]
     ]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_tracking_is_offered_and_runs_on_superimposed_points():
+    explorer = Explorer(users=2, antennas=2, coherence_time=3, bits=2, snr="5", max_frames=2, target_errors=0)
+    explorer.controls["channel"].value, explorer.controls["constellation"].value = "tdl-c", "superimposed"
+    for box in explorer.choices:
+        box.value = box.description == "EP-track"
+    assert run(explorer)[["demapper", "constellation"]].values.tolist() == [["ep-track", "superimposed"]]

@@ -79,6 +79,7 @@ def test_the_benchmark_runs(monkeypatch, capsys):
         "receivers",
         "link",
         "channels",
+        "tracking",
         "decoder",
         "reuse",
         "cores",
@@ -89,5 +90,5 @@ def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 11
+    assert printed.count("| --- |\n") == 12
     assert "nan" not in printed

@@ -105,6 +105,7 @@ class EPTrackDemapper(EPDemapper):
                 f"{grids[1]}: give both the same"
             )
 
+    @tf.autograph.experimental.do_not_convert
     def _constants(self, frame_blocks: int) -> Windows:
         """Return the windows of such a frame. The channel is asked each time, since it may have changed."""
         if self._checked_correlation is not self.correlation:

@@ -312,3 +312,39 @@ def test_a_changed_channel_first_runs_inside_a_graph_without_starting_one_in_its
     assert threads <= {
         threading.current_thread()
     }  # With one core, TensorFlow would have no thread left for it.
+
+
+def stored_rays():
+    rng = np.random.default_rng(1)
+    turning = np.exp(1j * rng.normal(0.2, 0.2, (2, 1, 4, 1)) * np.arange(14))
+    gains = (rng.normal(size=(2000, 1, 3, 2, 1, 4, 2)).view(complex) * turning).astype(np.complex64)
+    return ncsim.SionnaChannel(
+        (gains, np.tile(2e-6 * rng.random((2, 4)), (2000, 1, 1, 1))), scale_drops=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "slack"),
+    [
+        (
+            lambda: ncsim.TDLChannel(
+                WHITE * [[[3]], [[1]]], speed_kmh=[900, 30], delay_spread_ns=[300, 1000]
+            ),
+            0,
+        ),
+        (lambda: ncsim.TDLChannel(WHITE, "D", speed_kmh=900, tile=(4, 1)), 0),
+        # These two are estimated from 256 frames of about 8 independent paths.
+        (fast_cdl, 4 / np.sqrt(256 * 8)),
+        (stored_rays, 4 / np.sqrt(256 * 8)),
+    ],
+    ids=["tdl", "line of sight", "cdl", "stored"],
+)
+def test_the_factor_gives_the_correlation_of_the_blocks_means(make, slack):
+    channel, rng = make(), np.random.default_rng(1)
+    means = np.array([channel.coefficients(rng, 40, 4).mean(2) for _ in range(150)])
+    gains, factor = np.trace(channel.correlation, axis1=1, axis2=2), channel.block_factor(40, 4)
+    samples = np.einsum("fakn,fbkn->fkab", means, means[:, ::13].conj()) / gains[:, None, None]
+    assert_mean(samples, factor @ factor[:, ::13].conj().swapaxes(1, 2), slack)
+    np.testing.assert_allclose(
+        np.sum(np.abs(factor) ** 2, 2).mean(1), 1 - channel.lost_share(40, 4), atol=1e-5 + slack
+    )

@@ -81,3 +81,42 @@ def test_other_constellations_are_refused():
 def test_bad_sizes_are_refused(arguments, message):
     with pytest.raises(ncsim.InputError, match=message):
         ncsim.pilot_constellation(*arguments)
+
+
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 10), st.floats(0, 0.99))
+def test_superimposed_points_are_qam_of_the_remaining_energy_on_top_of_a_dft_column(
+    users, spare, bits, share
+):
+    time = users + spare
+    points = ncsim.superimposed(users, time, bits, share).points
+    assert points.shape == (users, 2**bits, time)
+    np.testing.assert_allclose(
+        points.mean(1), np.sqrt(share) * np.fft.fft(np.eye(time), norm="ortho")[:users], atol=1e-12
+    )
+    data, count = points - points.mean(1, keepdims=True), min(time, -(-bits // 2))
+    for k, user in enumerate(data):
+        user = np.roll(user, -(k * time // users) if count < time else 0, axis=1)
+        np.testing.assert_allclose(
+            np.mean(np.abs(user) ** 2, 0), (np.arange(time) < count) * (1 - share) / count, atol=1e-12
+        )
+        distances = np.linalg.norm(user - user[0], axis=1)[1:]
+        assert distances.min() > 1e-3
+        assert all(
+            int(label).bit_count() == 1 for label in 1 + np.flatnonzero(distances < 1.001 * distances.min())
+        )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((3, 6, 6, 1), r"pilot_share must lie in \[0, 1\)"),
+        ((3, 6, 6, -0.1), "pilot_share"),
+        ((3, 6, 6, np.nan), "pilot_share"),
+        ((3, 6, 0), "num_bits"),
+        ((3, 6, [4, 4]), "one for each of 3 users, got 2"),
+        ((7, 6, 6), "K"),
+    ],
+)
+def test_bad_superimposed_points_are_refused(arguments, message):
+    with pytest.raises(ncsim.InputError, match=message):
+        ncsim.superimposed(*arguments)
