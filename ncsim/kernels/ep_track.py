@@ -13,10 +13,18 @@ from threadpoolctl import ThreadpoolController
 
 from ncsim.fading.correlation import is_uncorrelated
 from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows
-from ncsim.kernels.detector import MAX_MAGNIFICATION, Detector, Inputs, Outputs, project, write_outputs
+from ncsim.kernels.detector import (
+    MAX_MAGNIFICATION,
+    Detector,
+    Inputs,
+    Outputs,
+    prior_of,
+    project,
+    write_outputs,
+)
 from ncsim.kernels.ep import divide
 from ncsim.kernels.messages import receive, send, start
-from ncsim.kernels.model import SignalModel, uniform_log_prior
+from ncsim.kernels.model import SignalModel
 from ncsim.kernels.probabilities import softmax
 from ncsim.kernels.simd import parallel
 from ncsim.kernels.simd.compiling import kernel
@@ -26,6 +34,7 @@ from ncsim.kernels.simd.sparse import sparse
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices
 from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
+from ncsim.support.threads import get_num_threads
 
 # The messages of the frames that are tracked together take about this many numbers.
 _CHUNK_ITEMS = 2**24
@@ -39,7 +48,10 @@ class Tracker(Detector):
 
     def __init__(self, model: SignalModel, damping: np.ndarray) -> None:
         lift, piloted = model.piloted_lift, make_tables(model.with_pilot())
-        piloted = piloted._replace(lift=sparse(lift), lift_adjoint=sparse(lift.conj().swapaxes(1, 2)))
+        outer = np.dstack([make_tables(model).outer, piloted.outer[..., -1:]])  # Nothing ties the pilot.
+        piloted = piloted._replace(
+            outer=outer, lift=sparse(lift), lift_adjoint=sparse(lift.conj().swapaxes(1, 2))
+        )
         super().__init__(model, _ep_track, piloted, matrices=16)
         self._damping, (num_users, n, _) = damping, model.roots.shape
         self._states = [(num_users, 3, lift.shape[1] - n + 1, lift.shape[1] - n, 2), (num_users, num_users)]
@@ -54,16 +66,26 @@ class Tracker(Detector):
         (blocks, noise, fits), frame = self._scaled(y, no), len(windows.homes)
         whole = np.repeat(fits.reshape(-1, frame).all(axis=1), frame)
         todo = np.flatnonzero(pending & (whole | (dtype == np.float64)))
-        if log_prior is None:
-            uniform = uniform_log_prior(self._model.sizes)
-            log_prior = np.broadcast_to(uniform, (len(y), *uniform.shape))
-        at_once = frame * max(1, _CHUNK_ITEMS // (frame * math.prod(self._states[0])))
-        for rows in (todo[first : first + at_once] for first in range(0, len(todo), at_once)):
-            parts = (blocks[rows].reshape(len(rows), -1, 1), noise[rows], log_prior[rows])
-            with _libraries().limit(limits=1, user_api="blas"):
-                found = self._track([parallel.to_lanes(x, dtype) for x in parts], len(rows), results, windows)
+        _, uniform, _, stack_items = self._constants(dtype)
+
+        @np.errstate(all="ignore")
+        def task(part: slice) -> None:
+            rows = todo[part]
+            inputs = [parallel.to_lanes(x[rows], dtype) for x in (blocks.reshape(len(y), -1, 1), noise)]
+            inputs.append(uniform if log_prior is None else parallel.to_lanes(log_prior[rows], dtype))
+            found = self._track(inputs, len(rows), results, windows)
             for result, lanes in zip(results[:3], found, strict=False):
                 result[rows], pending[rows] = parallel.from_lanes(lanes, len(rows)), False
+
+        # A thread takes frames of its own, while there are enough and they fit. All share those that are left.
+        items, threads = math.prod(self._states[0]), get_num_threads()
+        at_once, piece = (frame * max(1, _CHUNK_ITEMS // (n * frame * items)) for n in (1, 4 * threads))
+        turn = threads * piece
+        apart = len(todo) // turn * turn if turn * items <= 4 * _CHUNK_ITEMS else 0
+        with _libraries().limit(limits=1, user_api="blas"):
+            parallel.share(task, apart, piece, stack_items, piece * items)
+            for first in range(apart, len(todo), at_once):
+                task(slice(first, first + at_once))
 
     def _track(
         self, inputs: list[np.ndarray], count: int, results: list[np.ndarray], windows: Windows
@@ -73,21 +95,26 @@ class Tracker(Detector):
         shared, stack_items = is_uncorrelated(self._model.correlation), self._constants(dtype)[3]
         states = [parallel.empty_lanes(groups, shape, dtype) for shape in self._states]
         sites = np.zeros((count, num_users, 2, n), complex)
+        frame = len(windows.homes)  # All frames start with the same cavities.
+        cavities = np.tile(_cavities(sites[:frame], windows, shared), (count // frame, 1, 1, 1))
         for iteration in range(len(self._damping)):
-            cavities, last = _cavities(sites, windows, shared), iteration == len(self._damping) - 1
+            last = iteration == len(self._damping) - 1
             soft = [(num_users, last * result.shape[2]) for result in results[1:3]]
             shapes = [(num_users,), *soft, (num_users, 2, n, 2), ()]
             outputs = [parallel.empty_lanes(groups, shape, dtype) for shape in shapes]
             arrays = [*inputs, parallel.to_lanes(cavities, dtype), *outputs, *states]
             sweep = functools.partial(self._sweep_groups, arrays, iteration)
             parallel.share(sweep, groups, 1, stack_items, math.prod(self._states[0]))
+            if last:
+                break
 
-            found = parallel.from_lanes(outputs[3], count).astype(float)
+            found = parallel.from_lanes(outputs[3], count).astype(float, order="C")
             variance = found[:, :, 0, :, 0].mean(-1, keepdims=True) if shared else found[:, :, 0, :, 0]
             precision = np.maximum(1 / variance, cavities[:, :, 0].real)
-            new = np.stack([precision, precision * (found[:, :, 1] @ [1, 1j])], axis=2) - cavities
+            new = np.stack([precision, precision * found[:, :, 1].view(complex)[..., 0]], axis=2) - cavities
             new[~np.isfinite(new).all(axis=(2, 3))] = 0  # A block past the range of numbers tells nothing.
             sites += (SITE_DAMPING if iteration else 1) * (new - sites)
+            cavities = _cavities(sites, windows, shared)
         return outputs
 
     @np.errstate(all="ignore")
@@ -96,15 +123,16 @@ class Tracker(Detector):
 
         def sweep(*lanes: np.ndarray) -> None:
             tables, _, (piloted,), _ = self._constants(lanes[0].dtype)
-            schedule, n = (iteration, float(self._damping[iteration])), tables.correlation.shape[1]
+            schedule, n = (iteration, self._damping), tables.correlation.shape[1]
             _ep_track(tables, Inputs(*lanes[:4]), Outputs(*lanes[4:9]), piloted, *lanes[9:], schedule, size=n)
 
-        arrays = [array[groups] for array in arrays]
+        arrays = [array[groups] if len(array) > 1 else array for array in arrays]  # One prior may serve all.
         before = [*arrays[:9], *(state.copy() for state in arrays[9:])]
         sweep(*arrays)
         group, lane = np.nonzero(~(arrays[8] < MAX_MAGNIFICATION))
         if len(group) and arrays[0].dtype == np.float32:
-            sweep(*(again := [parallel.to_lanes(array[group, ..., lane], np.float64) for array in before]))
+            again = [parallel.to_lanes(array[group % len(array), ..., lane], np.float64) for array in before]
+            sweep(*again)
             for array, lanes in zip(arrays[4:], again[4:], strict=True):
                 array[group, ..., lane] = parallel.from_lanes(lanes, len(group))
 
@@ -120,9 +148,10 @@ def _cavities(sites: np.ndarray, windows: Windows, shared: bool) -> np.ndarray:
 
     def smooth(rows: slice) -> None:  # It turns each site into the variance and the mean of the posterior.
         u, part = windows.factors[users[rows], places[rows]], seen[rows]
-        adjoint = u.conj().swapaxes(1, 2)
-        spread = u @ np.linalg.inv(np.eye(rank) + adjoint @ (part[:, :, 0, :1].real * u))
-        part[:, :, 1] = spread @ (adjoint @ part[:, :, 1])
+        real = u.view(float) * np.sqrt(part[:, :, 0, :1].real)
+        gram = (real.swapaxes(1, 2) @ real).view(complex)  # BLAS takes half the time for this real form.
+        spread = u @ np.linalg.inv(np.eye(rank) + gram[:, ::2] - 1j * gram[:, 1::2])
+        part[:, :, 1] = spread @ (u.swapaxes(1, 2) @ part[:, :, 1].conj()).conj()
         part[:, :, 0] = np.einsum("wbr,wbr->wb", spread.view(float), u.view(float))[..., None]
 
     parallel.share(smooth, len(seen), 1, 1, width * rank)
@@ -148,7 +177,7 @@ def _ep_track(
     iteration, damping = schedule
     set_identity(p, 0.0)
     for group in range(len(y)):
-        log_prior, magnification = real_view(inputs.log_prior)[group], splat(y, 1.0)
+        log_prior, magnification = prior_of(inputs, group), splat(y, 1.0)
         messages, stale = complex_view(sent)[group], real_view(aged)[group]
         found = complex_view(outputs.diagnosis)[group]
         if iteration == 0:
@@ -161,10 +190,12 @@ def _ep_track(
                 p[dim + i, dim + i], q[dim + i, 0] = cavity[0, i] - 1.0, cavity[1, i]
                 magnification = maximum(magnification, abs2(cavity[1, i]) / cavity[0, i].real)
             score_matrices(scores[k], log_prior[k], p, q, user, fits)
+            if iteration == len(damping) - 1 and k == num_users - 1:
+                break
             moments(z, s, fits, weights, softmax(weights, scores[k, : len(user.outer)]), user)
             for i in range(n):
                 found[k, 0, i], found[k, 1, i] = s[dim + i, dim + i], z[dim + i, 0]
             copy(s[dim, :dim], z[:, 0])
             magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], whitener))
-            send(messages, stale, k, s[: dim + 1, :dim], damping)
+            send(messages, stale, k, s[: dim + 1, :dim], damping[iteration])
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)

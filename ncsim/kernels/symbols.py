@@ -2,7 +2,8 @@
 
 A Hermitian n x n matrix is *packed* into n^2 reals: ``[i n + j]`` holds the real part of entry (i, j) for
 i >= j, and ``[j n + i]`` its imaginary part. ``User.outer`` packs ``conj(d) d^T`` for every point, so all the
-G_i are one real matrix product with it, and S is one product with its transpose.
+G_i are one real matrix product with it, and S is one product with its transpose. If P does not tie the last
+coordinate to the others, ``outer`` may pack those and then that one, and S leaves their ties out too.
 """
 
 from typing import Any as Tile
@@ -78,6 +79,13 @@ def _fours(count: int) -> int:
 def fits_shape(count: int, n: int) -> tuple[int, int]:
     """Return the shape of the tile for so many points' *fits*: a packed n x n matrix, and then a complex vector."""
     return _fours(count), _fours(n * n) + _fours(2 * n)
+
+
+@inlined
+def _tied(user: User) -> int:
+    """Return how many coordinates ``outer`` packs together."""
+    dim = user.coordinates.shape[1]
+    return dim - (user.outer.shape[1] < dim * dim)
 
 
 @step
@@ -237,12 +245,14 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
     ``fits`` has room for all points, to keep the factors for :func:`moments`, or for ``CHUNK`` of them as scratch.
     """
     size, dim = len(p), user.coordinates.shape[1]
-    n = size // dim
+    n, tied = size // dim, _tied(user)
     lifted_p, lifted_q = complex_tile(p, (size, size)), complex_tile(p, (size, 1))
-    p_factors, q_factors = real_tile(p, (dim * dim, _fours(n * n))), real_tile(p, (2 * dim, _fours(2 * n)))
+    p_factors = real_tile(p, (user.outer.shape[1], _fours(n * n)))
+    q_factors = real_tile(p, (2 * dim, _fours(2 * n)))
     congruence(lifted_p, user.lift_adjoint, p)
     transform(lifted_q, user.lift_adjoint, q)
-    pack_blocks(p_factors, lifted_p, n)
+    pack_blocks(p_factors, lifted_p[: tied * n], n)
+    pack_blocks(p_factors[tied * tied :], lifted_p[tied * n :, tied * n :], n)
     for a in range(dim):
         for i in range(n):
             entry = lifted_q[a * n + i, 0]
@@ -303,7 +313,7 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     in their difference.
     """
     size, dim = len(s), user.coordinates.shape[1]
-    n = size // dim
+    n, tied = size // dim, _tied(user)
     sums = real_tile(s, (_fours(dim * dim), _fours(n * n)))
     mean_sums = real_tile(s, (_fours(2 * dim), _fours(2 * n)))
     best_mean, mean, gap = complex_tile(s, n), complex_tile(s, (size, 1)), complex_tile(s, size)
@@ -316,7 +326,10 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
         _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
         _wide_product(sums, user.outer[first:end].T, chunk[:, : n * n], first > 0)
         _wide_product(mean_sums, user.parts[first:end].T, chunk[:, _fours(n * n) :], first > 0)
-    unpack_blocks(unlifted, sums, n)
+    for i in range(tied * n, size):
+        fill(unlifted[i], 0.0)
+    unpack_blocks(unlifted[: tied * n], sums, n)
+    unpack_blocks(unlifted[tied * n :, tied * n :], sums[tied * tied :], n)
 
     rest = splat(s, 0.0)
     for point in range(count):

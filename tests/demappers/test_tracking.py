@@ -11,6 +11,7 @@ from scipy.special import log_softmax
 import ncsim
 from ncsim import InputError
 from ncsim.fading import windows
+from ncsim.kernels import ep_track
 from tests import custom, systems, tracking
 
 POINTS, WHITE = ncsim.superimposed(2, 3, 2, 0.3), ncsim.uncorrelated(2, 2)
@@ -118,6 +119,18 @@ def test_outputs_are_finite_from_minus_30_to_100_db_and_frames_do_not_touch_each
     assert errors[5:].max() < 0.05
     np.testing.assert_allclose(demapper(y[3, 0], no[3]), found.llr[3], rtol=1e-3, atol=1e-3)
     assert demapper(y[:0, 0], 1.0).shape == (0, 40, 2, 2)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("chunk_items", [2**10, 2**14, 2**18])
+def test_no_result_depends_on_how_the_frames_are_shared_out(threads, chunk_items, monkeypatch):
+    channel = custom.Smooth(WHITE)
+    y, no, _, prior = draw(channel, 18, 11, 21)
+    demapper = tracker(channel, precision="single")
+    whole = demapper(y, no), demapper(y, no, prior)
+    monkeypatch.setattr(ep_track, "_CHUNK_ITEMS", chunk_items)
+    monkeypatch.setattr("ncsim.support.threads._num_threads", threads)
+    np.testing.assert_array_equal((demapper(y, no), demapper(y, no, prior)), whole)
 
 
 def test_gradients_reach_a_block_from_its_neighbours():
