@@ -44,7 +44,9 @@ def killer(client, after):
 
 
 def test_a_killed_worker_changes_no_count_on_the_stand_in_or_the_link(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     with cluster.start(2) as client:
+        assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {None}
         assert listening_hosts() == {"127.0.0.1"}
         progress, events = killer(client, after=10)
         asked = experiment(max_frames=1000)

@@ -39,6 +39,8 @@ def start(workers: int) -> Iterator[distributed.Client]:
         # Compiling holds a worker's interpreter for seconds, which is no cause for alarm.
         "distributed.admin.tick.limit": "1h",
         "distributed.worker.profile.enabled": False,
+        # Dask's value makes each large array fault its pages in anew, which can take a third of a worker's time.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     }
     # Python cannot start a process without this name, which Jupyter's %reset removes.
     vars(sys.modules["__main__"]).setdefault("__spec__", None)
