@@ -36,7 +36,7 @@ def _calls(
 
 def run(quick: bool, trees: list[Tree]) -> str:
     cases = [(1, 38, 250, 0, False)] if quick else CASES
-    for call in _calls(1, 38, 250, 40, False):  # So that compiling counts as neither time nor memory.
+    for call in _calls(1, 38, 3, 30, False):  # So that compiling counts as neither time nor memory.
         call()
     calls = [_calls(*case) for case in cases]
     memory = [extra_memory(tracked) for _, tracked in calls]

@@ -152,8 +152,9 @@ def test_the_first_call_works_in_a_graph_of_any_batch_size(kind):
 def test_the_config_rebuilds_it(kind):
     y, no, indices = SYSTEM.draw(0, 8)
     demapper = make(kind, "bit", kind not in SOFT)
-    rebuilt = keras.saving.deserialize_keras_object(keras.saving.serialize_keras_object(demapper))
-    assert rebuilt.get_config() == demapper.get_config()
+    stored = keras.saving.serialize_keras_object(demapper)
+    rebuilt = keras.saving.deserialize_keras_object(stored)
+    assert keras.saving.serialize_keras_object(rebuilt)["config"] == stored["config"]
     np.testing.assert_array_equal(run(rebuilt, y, no, indices), run(demapper, y, no, indices))
 
 
