@@ -1,6 +1,8 @@
 """Settings and fixtures that all tests share."""
 
+import gc
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The idle threads of these pools spin, and take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+# XLA takes longer to compile these small graphs than to run them, and many tests compile the same decoder.
+_XLA_CACHE = tempfile.TemporaryDirectory(prefix="ncsim-xla-")
+os.environ.setdefault("TF_XLA_FLAGS", f"--tf_xla_persistent_cache_directory={_XLA_CACHE.name}")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tracing and compiling make millions of objects, which the collector would walk again and again.
+gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
