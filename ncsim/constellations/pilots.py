@@ -32,6 +32,15 @@ def gray_qam(order: int) -> np.ndarray:
     return points / np.sqrt(np.mean(np.abs(points) ** 2))
 
 
+def _for_each_user(value: Any, num_users: int, demand: str) -> Any:
+    """Return each user's value, from one for all or one for each. ``demand`` starts the refusal."""
+    listed = isinstance(value, list | tuple | np.ndarray) and np.iterable(value)
+    values = value if listed else [value] * num_users
+    if len(values) != num_users:
+        raise InputError(f"{demand}, or one for each of {num_users} users, got {len(values)}")
+    return values
+
+
 def pilot_constellation(num_users: int, coherence_time: int, qam_order: int | Sequence[int]) -> Constellation:
     """Return K users that each send one pilot and then T - K QAM symbols, of one order or of one a user.
 
@@ -40,12 +49,7 @@ def pilot_constellation(num_users: int, coherence_time: int, qam_order: int | Se
     ``B = (T - K) log2(qam_order)``. The points have unit energy only on average.
     """
     check_users_fit(num_users, coherence_time)
-    listed = isinstance(qam_order, list | tuple | np.ndarray) and np.iterable(qam_order)
-    orders: Any = qam_order if listed else [qam_order] * num_users
-    if len(orders) != num_users:
-        raise InputError(
-            f"qam_order must be one order, or one for each of {num_users} users, got {len(orders)}"
-        )
+    orders = _for_each_user(qam_order, num_users, "qam_order must be one order")
     alphabets, length = [gray_qam(order) for order in orders], int(coherence_time - num_users)
     num_bits = length * (int(max(orders)).bit_length() - 1)
     if num_bits > checks.MAX_BITS:
@@ -78,15 +82,7 @@ def superimposed(
     """
     check_users_fit(num_users, coherence_time)
     share, time, users = check_pilot_share("pilot_share", pilot_share), int(coherence_time), list[Any]()
-    sizes: Any = (
-        num_bits
-        if isinstance(num_bits, list | tuple | np.ndarray) and np.ndim(num_bits)
-        else [num_bits] * num_users
-    )
-    if len(sizes) != num_users:
-        raise InputError(
-            f"num_bits must be one number, or one for each of {num_users} users, got {len(sizes)}"
-        )
+    sizes = _for_each_user(num_bits, num_users, "num_bits must be one number")
     for k, bits in enumerate(checks.integer("num_bits", size, 1, checks.MAX_BITS) for size in sizes):
         count = min(time, -(-bits // 2))
         alphabets = [gray_qam(2 ** len(part)) for part in np.array_split(range(bits), count)]
