@@ -109,9 +109,16 @@ def resolve(
     return Assumptions(s.assume.get("noise_db", 0.0), options, ratio, shapes, "correlation" in spatial)
 
 
-def check_effect(assumed: Assumptions, spec: ChannelSpec, tracked: bool, checked: tuple[Any, ...]) -> None:
+def check_effect(
+    assumed: Assumptions,
+    spec: ChannelSpec,
+    tracked: bool,
+    correlation: np.ndarray,
+    blocks: int,
+    time: int,
+    precision: str,
+) -> None:
     """Refuse a wrong option of the user's channel of which the receiver would learn nothing."""
-    correlation, blocks, time, precision = checked
     for key, value in assumed.options.items():
         channel, frame = spec.build(correlation, precision), (blocks, time)
         told, extra, model = Assumptions(options={key: value}).told(spec, channel, correlation, 0, frame)

@@ -82,14 +82,22 @@ def with_fading(
     return s.model_copy(update={"gains": tuple(gains.tolist())} | shapes)
 
 
-def mismatch(demapper: DemapperSpec, channel: ChannelSpec, draws: int, frame: tuple[Any, ...]) -> list[str]:
-    """Return what an instance assumes wrongly of a ``ChannelSpec.checked`` frame: "correlation", or "channel"."""
+def mismatch(
+    demapper: DemapperSpec,
+    channel: ChannelSpec,
+    draws: int,
+    correlation: np.ndarray,
+    blocks: int,
+    time: int,
+    precision: str,
+) -> list[str]:
+    """Return what an instance assumes wrongly of the channel: "correlation", "channel", both or neither."""
     if (own := demapper.instance) is None:
         return []
-    true, sizes = channel.build(frame[0], frame[3]), frame[1:3]
+    true, sizes = channel.build(correlation, precision), (blocks, time)
     wrong = ["correlation"] * (draws > 1 or not _same(np.asarray(own.correlation), true.correlation))
     if demapper.tracks:
-        own.check_link(true, frame[1])
+        own.check_link(true, blocks)
         known = true.independent_blocks or true.block_factor(*sizes) is not None
         if not (known and _same(own.channel.checked_factor(*sizes), true.checked_factor(*sizes))):
             wrong.append("channel")

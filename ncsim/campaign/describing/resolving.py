@@ -66,7 +66,7 @@ class Resolver:
             if channel.is_custom and receiver.instance is None:
                 self._once(ChannelSpec.build, channel, frame[0], s.precision).checked_factor(*frame[1:3])
         link = parts["link"].beyond_settings(reused) if "link" in parts else None
-        mismatched = instances.mismatch(receiver, channel, s.draws, frame)
+        mismatched = instances.mismatch(receiver, channel, s.draws, *frame)
         if not mismatched and link is None and (stock := receiver.from_catalog(s.precision)) is not receiver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
             receiver = stock.checked(constellation, told, s.backend)
@@ -148,7 +148,7 @@ class Resolver:
             return assumed
         believed = self._once(ChannelSpec.checked, channel.with_options(assumed.options), *frame)
         if channel.is_custom:
-            assumptions.check_effect(assumed, channel, demapper.tracks, frame)
+            assumptions.check_effect(assumed, channel, demapper.tracks, *frame)
         return replace(assumed, options={key: believed.options[key] for key in assumed.options})
 
     def _version(self, part: Spec) -> str:
