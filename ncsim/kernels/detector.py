@@ -95,9 +95,9 @@ class Detector:
                 matrix.values.shape[1] + self._model.columns + 2 for matrix in (tables.rotation, tables.lift)
             )
             per_point = (tables.correlation.shape[1] + 1) ** 2 + scores_per_point * num_users + 16
-            stack = 2 * (matrices * size**2 + (3 * num_users + 46) * dim**2) + (num_points + 64) * per_point
+            items = 2 * (matrices * size**2 + (3 * num_users + 46) * dim**2) + (num_points + 64) * per_point
             tables, *own = parallel.in_precision((tables, *arguments), dtype)
-            return tables, parallel.to_lanes(uniform[None], dtype), own, stack
+            return tables, parallel.to_lanes(uniform[None], dtype), own, items
 
         self._constants = constants
 
@@ -148,7 +148,7 @@ class Detector:
         model, todo = self._model, np.flatnonzero(pending)
         if not len(todo):
             return
-        tables, uniform, arguments, stack_items = self._constants(dtype)
+        tables, uniform, arguments, tile_items = self._constants(dtype)
         shapes = [*(result.shape[1:] for result in results), ()]
 
         @np.errstate(over="ignore", invalid="ignore")
@@ -176,7 +176,7 @@ class Detector:
         row_items = 8 * y[0].size + sum(
             array[0].size for array in (log_prior, hints, *results) if array is not None
         )
-        parallel.share(task, len(todo), parallel.lane_count(dtype), stack_items, row_items)
+        parallel.share(task, len(todo), parallel.lane_count(dtype), tile_items, row_items)
 
 
 def _received(model: SignalModel, blocks: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -66,7 +66,7 @@ class Tracker(Detector):
         (blocks, noise, fits), frame = self._scaled(y, no), len(windows.homes)
         whole = np.repeat(fits.reshape(-1, frame).all(axis=1), frame)
         todo = np.flatnonzero(pending & (whole | (dtype == np.float64)))
-        _, uniform, _, stack_items = self._constants(dtype)
+        _, uniform, _, tile_items = self._constants(dtype)
 
         @np.errstate(all="ignore")
         def task(part: slice) -> None:
@@ -83,7 +83,7 @@ class Tracker(Detector):
         turn = threads * piece
         apart = len(todo) // turn * turn if turn * items <= 4 * _CHUNK_ITEMS else 0
         with _libraries().limit(limits=1, user_api="blas"):
-            parallel.share(task, apart, piece, stack_items, piece * items)
+            parallel.share(task, apart, piece, tile_items, piece * items)
             for first in range(apart, len(todo), at_once):
                 task(slice(first, first + at_once))
 
@@ -92,7 +92,7 @@ class Tracker(Detector):
     ) -> list[np.ndarray]:
         """Return the outputs in lanes, for the ``count`` blocks of ``inputs``."""
         (num_users, n, _), dtype, groups = self._model.roots.shape, inputs[0].dtype, len(inputs[0])
-        shared, stack_items = is_uncorrelated(self._model.correlation), self._constants(dtype)[3]
+        shared, tile_items = is_uncorrelated(self._model.correlation), self._constants(dtype)[3]
         states = [parallel.empty_lanes(groups, shape, dtype) for shape in self._states]
         sites = np.zeros((count, num_users, 2, n), complex)
         frame = len(windows.homes)  # All frames start with the same cavities.
@@ -104,7 +104,7 @@ class Tracker(Detector):
             outputs = [parallel.empty_lanes(groups, shape, dtype) for shape in shapes]
             arrays = [*inputs, parallel.to_lanes(cavities, dtype), *outputs, *states]
             sweep = functools.partial(self._sweep_groups, arrays, iteration)
-            parallel.share(sweep, groups, 1, stack_items, math.prod(self._states[0]))
+            parallel.share(sweep, groups, 1, tile_items, math.prod(self._states[0]))
             if last:
                 break
 

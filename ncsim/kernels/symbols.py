@@ -26,7 +26,7 @@ from ncsim.kernels.simd.lanes import (
 from ncsim.kernels.simd.linalg import add_outer, copy, fill, mirror, multiply
 from ncsim.kernels.simd.sparse import congruence, transform
 from ncsim.kernels.simd.steps import fixed_size, inlined, step, unrolled
-from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile
+from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile, registers
 from ncsim.kernels.tables import User
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
@@ -41,7 +41,7 @@ def _table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool, rows:
 
     The blocks are whole: both tiles must have room for their columns, and ``out`` for their rows.
     """
-    sums, last = real_tile(out, 16), len(table) - 1
+    sums, last = registers(out, 16), len(table) - 1
     for row in range(0, len(table), rows):
         for column in range(0, factors.shape[1], columns):
             block, some = adjacent(out[row:, column:]), adjacent(factors[:, column:])

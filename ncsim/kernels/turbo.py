@@ -15,7 +15,7 @@ from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import any_lane, exp, fma, log, maximum, minimum, splat, where
 from ncsim.kernels.simd.linalg import copy, fill
 from ncsim.kernels.simd.steps import inlined, step
-from ncsim.kernels.simd.tiles import adjacent, real_tile, real_view
+from ncsim.kernels.simd.tiles import adjacent, real_tile, real_view, registers
 
 _STATES = 8
 _TAIL = 3
@@ -153,9 +153,9 @@ def _rescale(weights: Tile, t: int) -> None:
 def _bcjr(extrinsic: Tile, inputs: Tile, parity: Tile, of_parity: int) -> None:
     """The forward-backward algorithm from state 0 to state 0: the extrinsic odds of the input or the parity bits."""
     backward = adjacent(real_tile(inputs, (len(inputs), _STATES)))
-    current, following = adjacent(real_tile(inputs, _STATES)), adjacent(real_tile(inputs, _STATES))
+    current, following = registers(inputs, _STATES), registers(inputs, _STATES)
     # Indexed by 2 * input bit + parity bit: a branch's weight, and the sum over the paths through such branches.
-    weight, paths = adjacent(real_tile(inputs, 4)), adjacent(real_tile(inputs, 4))
+    weight, paths = registers(inputs, 4), registers(inputs, 4)
     fill(current, 0.0)
     current[0] = 1.0
     for t in range(len(inputs) - 1, -1, -1):

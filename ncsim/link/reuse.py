@@ -121,8 +121,8 @@ def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: in
     # Once glibc has freed a block this large, it keeps the pages of smaller ones. New pages took a quarter of a deal.
     np.empty(2**24, np.uint8)
     if quick:
-        # Each thread deals and decodes what fits its cache. The stack serves a code punctured to a third.
-        parallel.share(count, reuse - 1, 1, 24 * len(positions), llr.size // parallel.lane_count(llr.dtype))
+        # Each thread deals and decodes what fits its cache.
+        parallel.share(count, reuse - 1, 1, 1, llr.size // parallel.lane_count(llr.dtype))
     else:
         at_once = max(1, _CHUNK_LLRS // llr.size)
         for first in range(0, reuse - 1, at_once):

@@ -13,6 +13,7 @@ from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.np.arrayobj import populate_array
 
+from ncsim.kernels.simd import workspace
 from ncsim.kernels.simd.steps import SIZE, UNROLL, Step
 
 # Unrolled code grows with the cube of the size.
@@ -58,11 +59,14 @@ def for_size(code: str, size: int) -> bytes:
 
 
 def entry_point(step: Step) -> bytes:
-    """Return the object file of a C function that calls the step, given the words of :func:`flatten`."""
+    """Return the object file of a C function that calls the step, and returns whether the workspace ran out.
+
+    It takes the free part of that, and then the words of :func:`flatten`.
+    """
     module = step.create_ir_module(_ENTRY)
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_POINTER]), _ENTRY)
+    function = ir.Function(module, ir.FunctionType(cgutils.int32_t, [_POINTER]), _ENTRY)
     builder, context = ir.IRBuilder(function.append_basic_block()), cpu_target.target_context
-    positions = count()
+    positions = count(2)
 
     def load(pointer: Any, position: int, kind: ir.Type) -> Any:
         word = builder.gep(builder.bitcast(pointer, cgutils.intp_t.as_pointer()), [cgutils.intp_t(position)])
@@ -86,9 +90,9 @@ def entry_point(step: Step) -> bytes:
 
     values = [read(kind) for kind in step.signature.args]
     usual = _swap_mode(builder, lambda mode: builder.or_(mode, mode.type(_NO_SUBNORMALS)))
-    step.call(builder, values)
+    _, exhausted = step.call(builder, values, function.args[0])
     _swap_mode(builder, lambda mode: usual)
-    builder.ret_void()
+    builder.ret(builder.zext(exhausted, cgutils.int32_t))
     return object_file(llvm.parse_assembly(str(module)))
 
 
@@ -131,7 +135,10 @@ class Program:
         for code in objects:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self._entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address(_ENTRY))
+        self._entry = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
+            self._engine.get_function_address(_ENTRY)
+        )
 
     def __call__(self, words: list[int]) -> None:
-        self._entry((ctypes.c_uint64 * len(words))(*words))
+        if self._entry((ctypes.c_uint64 * (2 + len(words)))(*workspace.free_part(), *words)):
+            raise MemoryError("a kernel of ncsim's needs a larger workspace than it asked for")

@@ -1,27 +1,48 @@
 """Moving blocks into lanes and out, and sharing them among threads."""
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ncsim.kernels.simd import workspace
 from ncsim.kernels.simd.lanes import LANE_BYTES
 from ncsim.support.threads import get_num_threads
 
-# All threads' stacks together stay under this size, unless one alone needs more.
+# The workspaces of one call together stay under this size, unless one alone needs more.
 _WORKING_BYTES = 2**29
-# Room for Python, and for Numba when a thread compiles.
-_SPARE_STACK_BYTES = 2**24
 # Tasks grow until they take this long, which hides the Python around each: up to a millisecond, with cold caches.
 _TASK_SECONDS = 0.05
 _TASK_BYTES = 2**21
+_THREAD_NAME = "ncsim-kernel"
 
-_starting = threading.Lock()
-_this_thread = threading.local()
+
+@cache
+def _pool(num_threads: int) -> SimpleQueue[Callable[[], None]]:
+    """Return the queue of so many threads, which stay: starting them takes as long as a small call.
+
+    A ``ThreadPoolExecutor`` would refuse the work of a thread that outlives the main one.
+    """
+    queue = SimpleQueue[Callable[[], None]]()
+
+    def serve() -> None:
+        while True:
+            queue.get()()
+
+    for _ in range(num_threads):
+        threading.Thread(target=serve, name=_THREAD_NAME, daemon=True).start()
+    return queue
+
+
+if hasattr(os, "register_at_fork"):  # A fork copies no threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def lane_count(dtype: DTypeLike) -> int:
@@ -64,54 +85,44 @@ def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
     return np.moveaxis(lanes, -1, 1).reshape(len(lanes) * lanes.shape[-1], *lanes.shape[1:-1])[:count]
 
 
-def share(task: Callable[[slice], None], count: int, width: int, stack_items: int, row_items: int) -> None:
-    """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads.
-
-    Called from inside a task whose thread has the stack for it, it stays in that thread.
+def share(task: Callable[[slice], None], count: int, width: int, tile_items: int, row_items: int) -> None:
+    """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads. Inside a task it stays in its thread.
 
     Args:
         task: handles a slice of the rows.
         count: the number of rows.
         width: the rows in a group.
-        stack_items: a bound on the real lanes that the task's kernel holds on its stack.
+        tile_items: a bound on the real lanes that the task's kernel holds in its tiles.
         row_items: the real numbers of a row's input and output, which bound the size of a slice.
     """
-    groups, stack_bytes = -(-count // width), stack_items * LANE_BYTES
-    num_threads = min(get_num_threads(), groups, max(1, _WORKING_BYTES // stack_bytes))
+    groups, nested = -(-count // width), threading.current_thread().name == _THREAD_NAME
+    available = 1 if nested else get_num_threads()
+    num_threads = min(available, groups, max(1, _WORKING_BYTES // (tile_items * LANE_BYTES)))
     largest = max(1, _TASK_BYTES // (row_items * LANE_BYTES))
-    if getattr(_this_thread, "stack_bytes", -1) >= stack_bytes:
-        for first in range(0, count, largest * width):
-            task(slice(first, min(first + largest * width, count)))
-        return
-    taken, errors, lock = 0, list[BaseException](), threading.Lock()
+    taken, errors, lock, ended = 0, list[BaseException](), threading.Lock(), SimpleQueue[None]()
 
     def work() -> None:
         nonlocal taken
-        size, _this_thread.stack_bytes = 1, stack_bytes
+        size = largest if nested else 1
         try:
-            while not errors:
-                with lock:  # Slices shrink toward the end, so that the threads finish together.
-                    size = min(size, largest, -(-(groups - taken) // num_threads))
-                    first, taken = taken, taken + size
-                if not size:
-                    return
-                start = time.perf_counter()
-                task(slice(first * width, min((first + size) * width, count)))
-                size = math.ceil(size * min(16, _TASK_SECONDS / (time.perf_counter() - start + 1e-9)))
+            with workspace.reserved(tile_items * LANE_BYTES):
+                while not errors and taken < groups:
+                    with lock:  # Slices shrink toward the end, so that the threads finish together.
+                        size = min(size, largest, -(-(groups - taken) // num_threads))
+                        first, taken = taken, taken + size
+                    start = time.perf_counter()
+                    if size:
+                        task(slice(first * width, min((first + size) * width, count)))
+                    size = math.ceil(size * min(16, _TASK_SECONDS / (time.perf_counter() - start + 1e-9)))
         except BaseException as error:
             errors.append(error)
+        ended.put(None)
 
-    threads = [threading.Thread(target=work, name="ncsim-kernel") for _ in range(num_threads)]
     try:
-        with _starting:
-            usual = threading.stack_size((stack_bytes + _SPARE_STACK_BYTES) // 2**20 * 2**20)
-            try:
-                for thread in threads:
-                    thread.start()
-            finally:
-                threading.stack_size(usual)
-        for thread in threads:
-            thread.join()
+        for _ in range(num_threads):
+            work() if nested else _pool(available).put(work)
+        for _ in range(num_threads):
+            ended.get()
     except BaseException as interruption:
         errors.append(interruption)  # The threads stop after their current slice.
         raise

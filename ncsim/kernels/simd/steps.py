@@ -17,6 +17,8 @@ from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
+from ncsim.kernels.simd import workspace
+
 #: The constant behind :func:`fixed_size`, and the mark on the loops of an :func:`unrolled` step.
 SIZE, UNROLL = "ncsim.size", "llvm.loop.unroll.full"
 
@@ -58,7 +60,9 @@ def _register(function: Callable[..., Any], kind: str) -> Callable[..., Any]:
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         callee = translated(function, signature.args, kind)
         context.active_code_library.callees[callee] = None
-        return callee.call(builder, values)
+        result, exhausted = callee.call(builder, values, workspace.own_part(builder))
+        workspace.give_up_if(builder, exhausted)
+        return result
 
     infer_global(function, types.Function(Template))
     return function
@@ -80,7 +84,7 @@ class Step(codegen.JITCodeLibrary):
         super().__init__(cpu_target.target_context.codegen(), self.symbol)
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-        # Kernels raise nothing, and allocate on the stack alone.
+        # Kernels raise nothing, and take memory from the workspace alone.
         flags.error_model, flags.nrt = "numpy", False
         result = compiler.compile_extra(
             cpu_target.typing_context, cpu_target.target_context, function, arguments, None, flags, {}, self
@@ -97,14 +101,20 @@ class Step(codegen.JITCodeLibrary):
                 _mark_loops(function)
         self._final_module.link_in(llvm.parse_assembly(cgutils.normalize_ir_text(str(module))))
 
-    def call(self, builder: ir.IRBuilder, values: Any) -> Any:
-        """Write a call of this step, and return its result."""
-        convention = cpu_target.target_context.call_conv
-        result, arguments = self.signature.return_type, self.signature.args
-        function = cgutils.get_or_insert_function(
-            builder.module, convention.get_function_type(result, arguments), self.symbol
+    def call(self, builder: ir.IRBuilder, values: Any, free_part: Any) -> tuple[Any, Any]:
+        """Write a call of this step; return its result, and whether the workspace was too small for it."""
+        context, result, arguments = (
+            cpu_target.target_context,
+            self.signature.return_type,
+            self.signature.args,
         )
-        return convention.call_function(builder, function, result, arguments, values)[1]
+        kind = context.call_conv.get_function_type(result, arguments)
+        slot = cgutils.alloca_once(builder, kind.args[0].pointee)
+        packed = context.get_arg_packer(arguments).as_arguments(builder, values)
+        function = cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+        code = builder.call(function, [slot, builder.bitcast(free_part, kind.args[1]), *packed])
+        found = context.get_returned_value(builder, result, builder.load(slot))
+        return found, builder.icmp_signed("==", code, code.type(workspace.EXHAUSTED))
 
     def reached(self) -> dict["Step", None]:
         """Return this step and all that it calls, directly or not."""

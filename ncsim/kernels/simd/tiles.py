@@ -1,7 +1,7 @@
 """Tiles: arrays of lanes, for use inside kernels.
 
 A tile has ``.shape`` and ``len``, and takes integers and slices without a step, none negative and none checked.
-``.T`` and ``.H`` are views that reverse the axes; ``.H`` conjugates too. A new tile lives on the stack until the
+``.T`` and ``.H`` are views that reverse the axes; ``.H`` conjugates too. A new tile lives in the workspace until the
 step that made it returns, so make tiles outside loops. In NumPy, lanes are the last axis, and complex lanes
 the last two: ``[..., 2, lanes]``.
 """
@@ -14,7 +14,8 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, models, register_model
 
-from ncsim.kernels.simd.lanes import LANE_BYTES, Emitter, LanesType
+from ncsim.kernels.simd.lanes import Emitter, LanesType
+from ncsim.kernels.simd.workspace import take
 
 
 class TileType(types.Type):
@@ -173,9 +174,7 @@ def _new_tile(like: Any, shape: Any, kind: str) -> Any:
             cgutils.unpack_tuple(builder, values[1]) if isinstance(shape, types.BaseTuple) else [values[1]]
         )
         strides, size = _dense(builder, lengths, item, pad=True)
-        data = builder.alloca(LanesType(like.bits, "real").llvm, size)
-        data.align = LANE_BYTES
-        return _make(builder, data, lengths, strides)
+        return _make(builder, take(builder, LanesType(like.bits, "real").llvm, size), lengths, strides)
 
     return TileType(item, len(sizes))(like, types.unliteral(shape)), generate
 
@@ -203,6 +202,17 @@ def real_tile(_: Any, like: Any, shape: Any) -> Any:
 def complex_tile(_: Any, like: Any, shape: Any) -> Any:
     """A new, unset tile of complex lanes, in the precision of ``like``."""
     return _new_tile(like, shape, "complex")
+
+
+@intrinsic
+def registers(_: Any, like: Any, count: Any) -> Any:
+    """As :func:`real_tile`, for a short vector of constant length, which LLVM can keep in registers."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        data = builder.alloca(LanesType(like.bits, "real").llvm, values[1])
+        return _make(builder, data, [values[1]], [cgutils.intp_t(1)])
+
+    return TileType(LanesType(like.bits, "real"), 1)(like, types.intp), generate
 
 
 @intrinsic
