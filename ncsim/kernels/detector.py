@@ -7,6 +7,7 @@ from typing import Any as Tile
 
 import numpy as np
 
+from ncsim.fading.correlation import is_uncorrelated
 from ncsim.kernels.model import SignalModel, uniform_log_prior
 from ncsim.kernels.probabilities import finish
 from ncsim.kernels.simd import parallel
@@ -20,9 +21,9 @@ from ncsim.kernels.tables import Tables, make_tables
 # Single precision serves a block while rounding is magnified less than this. A kernel reports its own
 # estimate, and the ratio of signal to noise is a first one, known before it runs.
 MAX_MAGNIFICATION = 4000.0
-# The eigenvalues of a correlation that count as zero: a ten-thousandth or less of the least noise that each
-# precision meets.
-NEGLIGIBLE = {np.dtype(np.float32): 2e-8, np.dtype(np.float64): 1e-12}
+# The eigenvalues of a correlation that count as zero: a ten-thousandth or less of the noise, to a power of ten. For
+# results in double precision it is the least noise that a detector assumes, and for those in single the block's own.
+NEGLIGIBLE, _MOST_NEGLIGIBLE = 1e-12, 1e-4
 
 
 class Inputs(NamedTuple):
@@ -84,12 +85,13 @@ class Detector:
     ) -> None:
         self._model = model.reduced() if self.reduces else model
         self._kernel, self._single_is_safe = kernel, single_is_safe
+        self._low_rank = low_rank and not is_uncorrelated(model.correlation)
         num_users, num_points, _ = model.points.shape
         uniform = uniform_log_prior(model.sizes)
 
         @functools.cache
-        def constants(dtype: np.dtype) -> tuple[Tables, np.ndarray, list[Any], int]:
-            tables = make_tables(self._model, NEGLIGIBLE[dtype] if low_rank else None)
+        def constants(dtype: np.dtype, negligible: float = 0) -> tuple[Tables, np.ndarray, list[Any], int]:
+            tables = make_tables(self._model, negligible)
             # Beside its large matrices a kernel holds 3 K + 46 small ones, and for each point a fit and scores.
             size, dim = (
                 matrix.values.shape[1] + self._model.columns + 2 for matrix in (tables.rotation, tables.lift)
@@ -129,10 +131,14 @@ class Detector:
             np.empty((len(y), num_users), np.int32),
             *(np.empty((len(y), *shape), no.dtype) for shape in shapes),
         ]
-        pending = np.ones(len(y), bool)
-        if no.dtype == np.float32 and self._single_is_safe:
-            self._attempt(np.dtype(np.float32), (y, no, log_prior, hints), results, pending)
-        self._attempt(np.dtype(np.float64), (y, no, log_prior, hints), results, pending)
+        single, cuts = no.dtype == np.float32, np.full(len(y), NEGLIGIBLE * self._low_rank)
+        if single and self._low_rank:
+            noise = np.clip(no / self._model.gain, NEGLIGIBLE / _MOST_NEGLIGIBLE, 1, dtype=float)
+            cuts = _MOST_NEGLIGIBLE * 10 ** np.floor(np.log10(noise))
+        for negligible in np.unique(cuts):
+            pending = cuts == negligible
+            for dtype in (np.float32, np.float64)[not (single and self._single_is_safe) :]:
+                self._attempt(np.dtype(dtype), negligible, (y, no, log_prior, hints), results, pending)
         return results
 
     def _scaled(self, y: np.ndarray, no: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,14 +147,19 @@ class Detector:
         return blocks, noise, (power < MAX_MAGNIFICATION * noise) & (noise < 1e8)
 
     def _attempt(
-        self, dtype: np.dtype, given: tuple[Any, ...], results: list[np.ndarray], pending: np.ndarray
+        self,
+        dtype: np.dtype,
+        negligible: float,
+        given: tuple[Any, ...],
+        results: list[np.ndarray],
+        pending: np.ndarray,
     ) -> None:
         """Handle the ``pending`` blocks in one precision, and leave pending those for which it is too little."""
         y, no, log_prior, hints = given
         model, todo = self._model, np.flatnonzero(pending)
         if not len(todo):
             return
-        tables, uniform, arguments, tile_items = self._constants(dtype)
+        tables, uniform, arguments, tile_items = self._constants(dtype, negligible)
         shapes = [*(result.shape[1:] for result in results), ()]
 
         @np.errstate(over="ignore", invalid="ignore")

@@ -21,7 +21,7 @@ from ncsim.kernels.simd.linalg import add_product, fill, ldl, mirror, set_produc
 from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices, score_scalars, second_moment
-from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
+from ncsim.kernels.tables import Tables, dimensions, make_tables, signal_size, user_of
 
 
 def detector(model: SignalModel, damping: np.ndarray, num_exact_iter: int) -> Detector:
@@ -46,18 +46,18 @@ def _ep(
     invertible: np.ndarray,
 ) -> None:
     y, no = complex_view(inputs.y), real_view(inputs.no)
-    (num_users, size, dim), (_, time, d) = dimensions(tables), dimensions(quiet)
+    (num_users, size, most), (_, time, d) = dimensions(tables), dimensions(quiet)
     num_points, empty = tables.outer.shape[1], tables.empty
     a, quiet_a = complex_tile(y, (size + 1, size)), complex_tile(y, (time, time))
-    p, quiet_p = complex_tile(y, (2, dim, dim)), complex_tile(y, (2, d, d))  # P, and its whitener
-    q, quiet_q = complex_tile(y, (dim, 1)), complex_tile(y, (d, 1))
-    message, quiet_message = complex_tile(y, (dim + 1, dim)), complex_tile(y, (d + 1, d))
-    messages = complex_tile(y, (num_users, 3, dim + 1, dim))
+    any_p, quiet_p = complex_tile(y, (2, most, most)), complex_tile(y, (2, d, d))  # P, and its whitener
+    any_q, quiet_q = complex_tile(y, (most, 1)), complex_tile(y, (d, 1))
+    any_message, quiet_message = complex_tile(y, (most + 1, most)), complex_tile(y, (d + 1, d))
+    messages = complex_tile(y, (num_users, 3, most + 1, most))
     quiet_messages = complex_tile(y, (num_users, 3, d, d))
     stale, quiet_stale = real_tile(y, (num_users, num_users)), real_tile(y, (num_users, num_users))
     scores = real_tile(y, (num_users, num_points))
     weights, inverses = real_tile(y, num_points), real_tile(y, num_points)
-    fits = real_tile(y, fits_shape(num_points, dim // d))
+    fits = real_tile(y, fits_shape(num_points, most // d))
     fill(quiet_q[:, 0], 0.0)
     for group in range(len(y)):
         log_prior, magnification = prior_of(inputs, group), splat(y, 1.0)
@@ -66,7 +66,8 @@ def _ep(
             start(quiet_messages, quiet_stale, log_prior, quiet)
         for update in range(len(damping) * num_users):
             iteration, k = divmod(update, num_users)
-            user, prior = user_of(tables, k), log_prior[k]
+            user, prior, dim = user_of(tables, k), log_prior[k], signal_size(tables, k)
+            p, q, message = any_p[:, :dim, :dim], any_q[:dim], any_message[: dim + 1, :dim]
             receive(a, y[group], no[group], messages, stale, k, tables)
             if empty:
                 receive(quiet_a, y[group], no[group], quiet_messages, quiet_stale, k, quiet)

@@ -58,7 +58,12 @@ class Tracker(Detector):
 
     @np.errstate(all="ignore")
     def _attempt(
-        self, dtype: np.dtype, given: tuple[Any, ...], results: list[np.ndarray], pending: np.ndarray
+        self,
+        dtype: np.dtype,
+        negligible: float,
+        given: tuple[Any, ...],
+        results: list[np.ndarray],
+        pending: np.ndarray,
     ) -> None:
         y, no, log_prior, windows = given
         if not pending.any():

@@ -216,8 +216,8 @@ def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
 
 
 @step
-def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile) -> None:
-    n = fixed_size()
+def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile, rank: int) -> None:
+    n = fixed_size() or rank
     for point in range(len(scores)):
         fit = adjacent(fits[point])
         scores[point] = _factorise(n, fit, fit[_fours(n * n) :]) + log_prior[point]
@@ -226,7 +226,7 @@ def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile) -> None:
 @step
 def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None:
     """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead."""
-    n = fixed_size()
+    n = fixed_size() or len(best_mean)
     for point in range(len(weights)):
         g, weight, is_best = adjacent(fits[point]), weights[point], best == point
         b = g[_fours(n * n) :]
@@ -265,7 +265,7 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
         chunk = fits[first:] if len(fits) >= count else fits
         _wide_product(chunk, user.outer[first:end], p_factors, False)
         _wide_product(chunk[:, _fours(n * n) :], user.parts[first:end], q_factors, False)
-        _score_chunk(scores[first:end], log_prior[first:end], chunk)
+        _score_chunk(scores[first:end], log_prior[first:end], chunk, n)
 
 
 @step
@@ -322,7 +322,7 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     count = len(user.outer)
     for first in range(0, count, CHUNK):
         end = min(first + CHUNK, count)
-        chunk = fits[first:end]
+        chunk = fits[first:end, : fits_shape(0, n)[1]]
         _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
         _wide_product(sums, user.outer[first:end].T, chunk[:, : n * n], first > 0)
         _wide_product(mean_sums, user.parts[first:end].T, chunk[:, _fours(n * n) :], first > 0)

@@ -2,7 +2,7 @@
 
 Each user sees a block in a basis of its own, whose last d r vectors span its signal: E = Q (x) U. Usually U is
 the identity and r = n. A correlation with negligible eigenvalues leaves U its other eigenvectors, and the basis
-then omits the directions that hold noise alone.
+then omits the directions that hold noise alone. Each user has an r of its own, unless all are small.
 """
 
 from typing import NamedTuple
@@ -10,14 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ncsim.kernels.model import SignalModel
-from ncsim.kernels.simd.sparse import Sparse, part, sparse
-from ncsim.kernels.simd.steps import inlined
+from ncsim.kernels.simd.sparse import Sparse, part, sparse, stacked
+from ncsim.kernels.simd.steps import MAX_FIXED_SIZE, inlined
+
+# A direction that other users reach tells of their signals in proportion to its amplitude, not to its power. So it is
+# left out only under this power, however large the noise is.
+_UNREACHED = 2e-8
 
 
 class Tables(NamedTuple):
     """The users' constants in one precision, with a first axis of K; see ``SignalModel`` and ``User``.
 
     Attributes:
+        ranks: r. The tables of users with a smaller one end in zeros.
         correlation: ``[r, r]``, that is ``U^H correlation U``.
         rotation: ``[size, T n]``, the adjoint of the user's basis.
         crossings: ``[K K, size, d r]``; entry ``k K + l`` is user l's E in user k's basis.
@@ -25,6 +30,7 @@ class Tables(NamedTuple):
 
     sizes: np.ndarray
     points: np.ndarray
+    ranks: np.ndarray
     correlation: np.ndarray
     rotation: Sparse
     crossings: Sparse
@@ -56,17 +62,20 @@ class User(NamedTuple):
     empty: int
 
 
-def make_tables(model: SignalModel, negligible: float | None = None) -> Tables:
+def make_tables(model: SignalModel, negligible: float = 0) -> Tables:
     """Return the tables, in double precision. Eigenvalues of the correlation under ``negligible`` count as zero."""
     n, users = model.correlation.shape[1], range(len(model.sizes))
     values, vectors = np.linalg.eigh(model.correlation)
-    rank = n if negligible is None else max(1, int((values > negligible).sum(axis=1).max()))
-    if negligible is None or rank == n:
-        directions, roots = np.broadcast_to(np.eye(n), vectors.shape), model.roots
+    ranks = np.maximum((values > (negligible or -np.inf)).sum(axis=1), 1)
+    if ranks.max() == n or ranks.max() <= MAX_FIXED_SIZE:
+        ranks[:] = ranks.max()
+    if ranks.max() == n:
+        directions, roots, correlation = [np.eye(n)] * len(users), list(model.roots), model.correlation
         rotations = list(np.kron(model.bases.conj().swapaxes(1, 2), np.eye(n)))
     else:
-        kept = np.where(values > negligible, values, 0)[:, None, -rank:]
-        directions, roots = vectors[..., -rank:], np.sqrt(kept) * np.eye(rank)
+        directions = [vectors[k, :, -ranks[k] :] for k in users]
+        roots = [np.diag(np.maximum(values[k, -ranks[k] :], 0) ** 0.5) for k in users]
+        correlation = stacked([root @ root + 0j for root in roots])
         rotations = [_short_rotation(model, k, directions, roots, negligible) for k in users]
         size = max(map(len, rotations))
         rotations = [np.pad(rotation, [(size - len(rotation), 0), (0, 0)]) for rotation in rotations]
@@ -74,41 +83,50 @@ def make_tables(model: SignalModel, negligible: float | None = None) -> Tables:
     coordinates = model.points @ model.spaces.conj()
     outer = coordinates.conj()[..., :, None] * coordinates[..., None, :]
     packed = np.tril(outer.real) + np.tril(outer.imag, -1).swapaxes(-1, -2)
-    lift = np.kron(np.eye(coordinates.shape[-1]), roots)
+    lifts = [np.kron(np.eye(coordinates.shape[-1]), root) for root in roots]
     return Tables(
         model.sizes,
         model.points,
-        model.correlation if rank == n else roots @ roots + 0j,
+        ranks,
+        correlation,
         sparse(rotations),
         sparse(rotations[k] @ embeddings[other] * (other != k) for k in users for other in users),
         packed.reshape(*coordinates.shape[:2], -1),
         coordinates.view(np.float64),
         coordinates,
-        sparse(lift),
-        sparse(lift.conj().swapaxes(1, 2)),
+        sparse(lifts),
+        sparse(lift.conj().T for lift in lifts),
         model.empty,
     )
 
 
 def _short_rotation(
-    model: SignalModel, k: int, directions: np.ndarray, roots: np.ndarray, negligible: float
+    model: SignalModel, k: int, directions: list[np.ndarray], roots: list[np.ndarray], negligible: float
 ) -> np.ndarray:
     """Return the adjoint of user k's basis: at each of its times, the directions that other users reach, then E."""
     hidden, own = [], directions[k]
     for position, time in enumerate(model.bases[k].T.conj()[::-1]):
         present = np.abs(time @ model.spaces).max(axis=1) > 1e-12
-        reached = np.hstack(list(directions @ roots * present[:, None, None]))
+        reached = np.hstack(
+            [u @ root * there for u, root, there in zip(directions, roots, present, strict=True)]
+        )
         if position < model.spaces.shape[2]:
             reached -= own @ (own.conj().T @ reached)
         vectors, amplitudes, _ = np.linalg.svd(reached, full_matrices=False)
-        hidden.append(np.kron(time, vectors[:, amplitudes**2 > negligible].conj().T))
+        hidden.append(np.kron(time, vectors[:, amplitudes**2 > min(negligible, _UNREACHED)].conj().T))
     return np.vstack([*hidden, np.kron(model.spaces[k], own).conj().T])
 
 
 @inlined
 def dimensions(tables: Tables) -> tuple[int, int, int]:
-    """Return K, the size of a user's basis, and d r."""
+    """Return K, the size of a user's basis, and the largest d r."""
     return len(tables.sizes), tables.rotation.values.shape[1], tables.lift.values.shape[1]
+
+
+@inlined
+def signal_size(tables: Tables, k: int) -> int:
+    """Return user k's d r."""
+    return tables.coordinates.shape[2] * tables.ranks[k]
 
 
 @inlined

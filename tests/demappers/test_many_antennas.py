@@ -8,7 +8,6 @@ from scipy import stats
 import ncsim
 from ncsim.campaign import Experiment, run
 from ncsim.demappers import gaussian
-from ncsim.kernels.detector import NEGLIGIBLE
 from ncsim.kernels.model import signal_model
 from ncsim.kernels.tables import make_tables
 from tests import paper, systems
@@ -45,7 +44,7 @@ def test_ep_list_with_empty_antennas_is_close_to_exact_and_keeps_to_the_priors()
 @pytest.mark.parametrize(("name", "form"), [("ep", paper.ep), ("mmse-sia", paper.mmse_sia)])
 def test_dropped_directions_are_negligible_beside_the_noise(name, form, snr_db):
     system = systems.system("low-rank")
-    tables = make_tables(signal_model(*system, False), max(NEGLIGIBLE.values()))
+    tables = make_tables(signal_model(*system, False), 2e-8)
     assert tables.correlation.shape[1] < 8
     assert tables.rotation.values.shape[1] < 3 * 14
     y, no, _ = system.draw(snr_db, 4)
@@ -55,6 +54,26 @@ def test_dropped_directions_are_negligible_beside_the_noise(name, form, snr_db):
     )
     # Logarithms, since at high SNR any two detectors agree on probabilities of 0 and 1.
     np.testing.assert_allclose(found, expected, atol=1e-3, rtol=2e-3)
+
+
+@pytest.mark.parametrize(("name", "form"), [("ep", paper.ep), ("mmse-sia", paper.mmse_sia)])
+def test_users_of_unequal_rank_follow_the_equations_at_each_blocks_own_noise(name, form):
+    system = systems.System(ncsim.precoded(ncsim.cube_split(2, 2), 2), ncsim.local_scattering(22, (0.1, 1.3)))
+    model = signal_model(*system, False)
+    coarse, fine = (make_tables(model, negligible).ranks for negligible in (1e-4, 1e-12))
+    assert coarse[1] < coarse[0] < fine[0] < 22
+    drawn = [system.draw(snr_db, 2) for snr_db in (-15, -5, 10)]
+    y, no = np.concatenate([y for y, _, _ in drawn]), np.repeat([no for _, no, _ in drawn], 2)
+    users = system.constellation.users
+    expected = np.array(
+        [form(users, system.correlation, *block, num_iter=3) for block in zip(y, no, strict=True)]
+    )
+    single, double = (
+        system.demapper(name, output="symbol", num_iter=3, precision=p) for p in ("single", "double")
+    )
+    np.testing.assert_allclose(double(y, no), expected, atol=1e-7, rtol=1e-7)
+    np.testing.assert_allclose(single(y, no), expected, atol=1e-3, rtol=2e-3)
+    np.testing.assert_array_equal(single(y[1:3], no[1:3]), single(y, no)[1:3])
 
 
 def test_the_reduction_keeps_the_gradient_of_the_gram_matrix():

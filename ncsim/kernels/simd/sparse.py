@@ -1,6 +1,6 @@
 """Products of tiles with sparse NumPy matrices, which all lanes share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any as Tile
 from typing import NamedTuple
 
@@ -13,39 +13,44 @@ from ncsim.kernels.simd.tiles import complex_tile
 
 
 class Sparse(NamedTuple):
-    """Matrices as ``[..., rows, width]``: the columns and the values of each row's entries, padded with zeros."""
+    """Matrices as ``[..., rows, width]``: the columns and the values of each row's entries, and how many those are."""
 
     columns: np.ndarray
     values: np.ndarray
+    counts: np.ndarray
 
 
 def sparse(matrices: Iterable[np.ndarray]) -> Sparse:
-    """Return a stack of matrices of one shape. They are read one at a time."""
+    """Return a stack of matrices, padded with zeros to one shape. They are read one at a time."""
     parts = []
     for matrix in matrices:
-        width = max(1, np.count_nonzero(matrix, axis=1).max())
-        columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
-        parts.append((columns.copy(), np.take_along_axis(matrix.astype(complex), columns, axis=1)))
-    width = max(columns.shape[1] for columns, _ in parts)
-    padded = [[np.pad(array, [(0, 0), (0, width - array.shape[1])]) for array in part] for part in parts]
-    return Sparse(*map(np.stack, zip(*padded, strict=True)))
+        counts = np.count_nonzero(matrix, axis=1)
+        columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, : max(1, counts.max())]
+        parts.append((columns.copy(), np.take_along_axis(matrix.astype(complex), columns, axis=1), counts))
+    return Sparse(*map(stacked, zip(*parts, strict=True)))
+
+
+def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """As ``np.stack``, with zeros after the arrays that are smaller."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    return np.stack([np.pad(array, [(0, more) for more in shape - array.shape]) for array in arrays])
 
 
 @inlined
 def part(stack: Sparse, key: int | slice) -> Sparse:
     """Return ``stack[key]``: one matrix of a stack, or some rows of a matrix."""
-    return Sparse(stack.columns[key], stack.values[key])
+    return Sparse(stack.columns[key], stack.values[key], stack.counts[key])
 
 
 @step
 def add_sparse_product(out: Tile, matrix: Sparse, vector: Tile) -> None:
     """``out += matrix[: len(out)] @ vector``, four rows at a time."""
-    columns, values = matrix
+    columns, values, counts = matrix
     last = len(out) - 1
     for i in range(0, len(out), 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         sum0 = sum1 = sum2 = sum3 = splat(out, 0j)
-        for j in range(values.shape[1]):
+        for j in range(max(counts[i], counts[i1], counts[i2], counts[i3])):
             sum0 = fma(values[i, j], vector[columns[i, j]], sum0)
             sum1 = fma(values[i1, j], vector[columns[i1, j]], sum1)
             sum2 = fma(values[i2, j], vector[columns[i2, j]], sum2)
@@ -67,7 +72,7 @@ def add_congruence(out: Tile, constant: Sparse, matrix: Tile) -> None:
 
     The matrices of precoded and pilot constellations only select rows, which takes one pass.
     """
-    columns, values = constant
+    columns, values, _ = constant
     if values.shape[1] > 1:
         half = complex_tile(out, (len(out), len(matrix)))
         mirror(matrix)
