@@ -39,25 +39,24 @@ class CodeEntry(Entry):
         length: ``length(k, n)`` returns n, also where that is ``None``, or refuses lengths that the code lacks.
         soft: whether it has a soft decoder, as several passes need.
         n_changes_it: whether giving n makes another code than leaving it out, even at the same length.
-        check: refuses options that do not go together.
-        for_reuse: given the options that the user set, returns the defaults that differ where blocks are reused.
     """
 
     length: Callable[[int, int | None], int] | None = None
     soft: bool = True
     n_changes_it: bool = False
-    check: Callable[[Options], None] = lambda options: None
-    for_reuse: Callable[[Options], Options] = lambda given: {}
 
     def clean(self, name: str, given: Options) -> dict[str, Any]:
         options = super().clean(name, given)
-        self.check(options)
+        if options.get("early_exit") and options["decoder"] != "compiled":
+            raise InputError(f"Sionna's {self.label} decoder has no early_exit: take the decoder compiled")
         n = self.length and self.length(options["k"], options["n"])
         return options if n is None or self.n_changes_it else options | {"n": n}
 
 
-def _lengths(k: int = DEFAULT_INFO_BITS) -> dict[str, Option]:
-    return {"k": Option(k, checks.integer), "n": Option(None, checks.integer)}
+def _options(k: int, **own: Option) -> dict[str, Option]:
+    lengths = {"k": Option(k, checks.integer), "n": Option(None, checks.integer)}
+    decoder = Option("sionna", partial(checks.choice, known=DECODERS))
+    return lengths | own | {"decoder": decoder, "early_exit": Option(False, checks.flag)}
 
 
 def _turbo_length(k: int, n: int | None) -> int:
@@ -100,42 +99,25 @@ def _list_size(name: str, value: Any) -> int:
     return int(value)
 
 
-def _check_turbo(options: Options) -> None:
-    if options["early_exit"] and options["decoder"] != "compiled":
-        raise InputError("Sionna's turbo decoder has no early_exit: take the decoder compiled")
-
-
-def _fast_turbo(given: Options) -> Options:
-    return {"decoder": "compiled", "early_exit": True} if given.get("decoder") != "sionna" else {}
-
-
-_TURBO = {
-    "num_iter": Option(10, iterations),
-    "decoder": Option("sionna", partial(checks.choice, known=DECODERS)),
-    "early_exit": Option(False, checks.flag),
-}
-
 CODES: dict[str, CodeEntry] = {
     "turbo": CodeEntry(
         "TurboCode",
         "turbo",
-        _lengths() | _TURBO,
+        _options(DEFAULT_INFO_BITS, num_iter=Option(10, iterations)),
         _turbo_length,
         n_changes_it=True,
-        check=_check_turbo,
-        for_reuse=_fast_turbo,
     ),
     "ldpc": CodeEntry(
         "LDPCCode",
         "LDPC",
-        _lengths() | {"num_iter": Option(20, iterations)},
+        _options(DEFAULT_INFO_BITS, num_iter=Option(20, iterations)),
         _ldpc_length,
         revision=lambda curve: int(curve["passes"] > 1),  # Its feedback came from clipped posteriors.
     ),
     "polar": CodeEntry(
         "PolarCode",
         "polar",
-        _lengths(64) | {"list_size": Option(8, _list_size)},
+        _options(64, list_size=Option(8, _list_size)),
         _polar_length,
         soft=False,
         revision=lambda curve: int(polar.differs_from_sionnas(curve["info_bits"], curve["codeword_bits"])),
@@ -193,7 +175,8 @@ class CodeSpec(Spec[CodeEntry]):
         spec = self.with_options({FLAGS[flag]: value for flag, value in flags.items()})
         if self.is_custom:
             return spec._tried(precision)
-        defaults = self.entry.for_reuse(spec.options) if reused else {}
+        fast = reused and self.entry.options and spec.options.get("decoder") != "sionna"
+        defaults = {"decoder": "compiled", "early_exit": True} if fast else {}
         options, length = self.entry.clean(self.name, {**defaults, **spec.options}), self.entry.length
         n = length(options["k"], options["n"]) if length else None
         return replace(self, options=options, k=options.get("k"), n=n, soft=self.entry.soft)
@@ -223,6 +206,8 @@ class CodeSpec(Spec[CodeEntry]):
         rest = {key: value for key, value in self.options.items() if key not in FLAGS.values()}
         own = {"info_bits": self.k, "codeword_bits": self.n} if self.is_custom else {}
         flags = {flag: self.options.get(option) for flag, option in FLAGS.items()}
+        if self.name != "turbo" and not self.is_custom and flags["decoder"] == "sionna":
+            flags["decoder"] = None  # As in the keys from before these codes had a choice.
         return {"code": str(replace(self, options=rest))} | flags | own
 
     def build(self, precision: str) -> "Code | None":

@@ -39,6 +39,16 @@ class Layout(NamedTuple):
     selected: np.ndarray
     shortened: bool
 
+    @property
+    def sent(self) -> np.ndarray:
+        """The selected outputs, after the channel interleaver."""
+        return self.selected[channel_order(len(self.selected))]
+
+    @property
+    def zeros(self) -> np.ndarray:
+        """Whether each output is always 0, and so not sent."""
+        return self.shortened & ~np.isin(np.arange(self.size), self.selected)
+
 
 def crc_length(k: int) -> int:
     """Return the bits of the CRC for a packet of k bits."""

@@ -1,8 +1,9 @@
 """The 5G polar code."""
 
 import threading
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,11 +12,14 @@ from sionna.phy.fec.polar import PolarEncoder, PolarSCLDecoder
 
 from ncsim.catalog import polar
 from ncsim.catalog.codes import CODES
-from ncsim.codes.base import Code
 from ncsim.codes.rate_matching import combine
+from ncsim.codes.standard import StandardCode
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy
 from ncsim.layers.settings import Setting
+
+if TYPE_CHECKING:
+    from ncsim.kernels.polar import Tree
 
 # The decoder holds a few megabytes for each packet, in attributes that threads must not share.
 _PACKETS_AT_ONCE = 64
@@ -25,8 +29,8 @@ _KNOWN_ZERO, _IMPOSSIBLE = -100.0, 1e9
 
 
 @serializable
-class PolarCode(Code):
-    """The uplink polar code of 3GPP TS 38.212, with Sionna's CRC-aided list decoding. For short packets.
+class PolarCode(StandardCode):
+    """The uplink polar code of 3GPP TS 38.212, with CRC-aided list decoding. For short packets.
 
     ``code(bits)`` encodes, and ``code.decode(llr)`` gives decisions, as ±1. It has no soft decoder, and so
     serves one pass.
@@ -35,10 +39,12 @@ class PolarCode(Code):
         k: the packet length without the CRC, 12 to 1013.
         n: the codeword length, up to 1088; by default 3k, or that limit.
         list_size: the paths that the decoder keeps, a power of two.
+        decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same algorithm.
+        early_exit: whether the compiled decoder tries a list of one first.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    known_to_decode = True
+    catalog_name = "polar"
     list_size = Setting(CODES["polar"].options["list_size"].check)
 
     def __init__(
@@ -47,33 +53,62 @@ class PolarCode(Code):
         n: int | None = None,
         list_size: int = 8,
         *,
+        decoder: str = "sionna",
+        early_exit: bool = False,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            k, CODES["polar"].clean("polar", {"k": k, "n": n})["n"], precision=precision, **kwargs
-        )
+        n = CODES["polar"].clean("polar", {"k": k, "n": n})["n"]
+        super().__init__(k, n, decoder, early_exit, precision=precision, **kwargs)
         self.list_size = list_size
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
         return tf.matmul(bits, self._generator) % 2
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
+        if self.decoder == "compiled":
+            return self._compiled(llr)
         what, mend = "Sionna's list decoder", "save the link as a .keras file"
-        decoder, layout = self._decoder, self._decoder.layout
-
-        def decide(llr: np.ndarray) -> list[np.ndarray]:
-            segments = llr[:, : self.n - self.n % layout.segments].reshape(-1, len(layout.selected))
-            bits = decoder.decide(segments).reshape(-1, self.k + self.k % layout.segments)
-            return [2 * bits[:, -self.k :].astype(llr.dtype) - 1]
-
-        return call_numpy(decide, [tf.stop_gradient(llr)], [self.rdtype], what, mend)[0]
+        decide = self._by_segments(self._decoder.decide)
+        return call_numpy(lambda rows: [decide(rows)], [tf.stop_gradient(llr)], [self.rdtype], what, mend)[0]
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"list_size": self.list_size}
 
     def _revision(self, num_passes: int) -> int:
         return CODES["polar"].revision({"info_bits": self.k, "codeword_bits": self.n})
+
+    def _kernel(self, codeword: bool) -> Callable[[np.ndarray], np.ndarray]:
+        from ncsim.kernels import polar as kernel
+
+        tree, penalty = self._tree, self._decoder.penalty
+        return self._by_segments(
+            lambda llr: kernel.decode(llr, tree, self.list_size, self.early_exit, penalty)
+        )
+
+    def _by_segments(self, decide: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the decoder of packets, given that of a segment."""
+        count = self._decoder.layout.segments
+
+        def decode(llr: np.ndarray) -> np.ndarray:
+            segments = llr[:, : self.n - self.n % count].reshape(-1, self.n // count)
+            return decide(segments).reshape(-1, self.k + self.k % count)[:, -self.k :]
+
+        return decode
+
+    @cached_property
+    def _tree(self) -> "Tree":
+        """The CRC takes the syndrome's lowest bits. The parity checks follow, the earliest in the highest bit."""
+        from ncsim.kernels.polar import Tree, leaves
+
+        layout, length = self._decoder.layout, len(self._decoder.with_crc)
+        flips, limits = np.zeros(layout.size, int), np.full(layout.size, 1 << 20)
+        sums = np.vstack([self._decoder.with_crc[:, length:], np.eye(layout.crc)])
+        flips[layout.data] = sums @ 2 ** np.arange(layout.crc)
+        for bit, place in enumerate(sorted(layout.checks, reverse=True), layout.crc):
+            flips[[place, *layout.checks[place]]] += 1 << bit
+            limits[place] = 1 << bit
+        return Tree(np.array(leaves(flips, limits)), layout.sent, layout.zeros, layout.data[:length])
 
     @cached_property
     def _generator(self) -> np.ndarray:
@@ -85,7 +120,7 @@ class PolarCode(Code):
             inputs[:, place] = inputs[:, summed].sum(axis=1) % 2
         with tf.init_scope():
             mother = PolarEncoder(frozen, layout.size)(np.delete(inputs, frozen, axis=1)).numpy()
-        segment = mother[:, layout.selected[polar.channel_order(len(layout.selected))]]
+        segment = mother[:, layout.sent]
         whole = np.kron(np.eye(layout.segments), segment)[-self.k :]
         return np.pad(whole, [(0, 0), (0, self.n % layout.segments)]).astype(self.rdtype.as_numpy_dtype)
 
@@ -101,25 +136,24 @@ class _ListDecoder(PolarSCLDecoder):
     def __init__(self, layout: polar.Layout, list_size: int) -> None:
         frozen = np.setdiff1d(np.arange(layout.size), [*layout.data, *layout.checks])
         super().__init__(frozen, layout.size, list_size, cpu_only=True)
-        self.layout = layout
+        self.layout, self.penalty = layout, float(self.llr_max * self.k)  # That of a path that fails the CRC.
         self.with_crc = CRCEncoder(f"CRC{layout.crc}")(np.eye(len(layout.data) - layout.crc)).numpy()
 
     def decide(self, llr: np.ndarray) -> np.ndarray:
-        """Return the bits of the best path that passes the CRC, or else of the best path."""
+        """Return the bits, as ±1, of the best path that passes the CRC, or else of the best path."""
         layout, length = self.layout, len(self.with_crc)
         whole = combine(llr[:, np.argsort(polar.channel_order(llr.shape[1]))], layout.selected, layout.size)
-        if layout.shortened:
-            whole[:, np.setdiff1d(np.arange(layout.size), layout.selected)] = _KNOWN_ZERO
-        bits = np.empty((len(llr), length))
+        whole[:, layout.zeros] = _KNOWN_ZERO
+        bits = np.empty((len(llr), length), llr.dtype)
         with _decoding:
             for start in range(0, len(llr), _PACKETS_AT_ONCE):
                 rows = slice(start, start + _PACKETS_AT_ONCE)
                 stages, metrics = self._decode_np_batch(-whole[rows])
                 paths = stages[:, :, 0, layout.data]
                 failed = (paths[..., :length] @ self.with_crc[:, length:] % 2 != paths[..., length:]).any(-1)
-                best = np.argmin(metrics + failed * self.llr_max * self.k, axis=1)
+                best = np.argmin(metrics + failed * self.penalty, axis=1)
                 bits[rows] = paths[np.arange(len(paths)), best, :length]
-        return bits
+        return 2 * bits - 1
 
     def _update_single_bit_np(self, ind_u: np.ndarray) -> None:
         """Sionna has split each path at this input. At a parity check, only one half of each goes on."""

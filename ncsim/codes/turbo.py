@@ -1,28 +1,28 @@
 """LTE's turbo code."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder
 
-from ncsim.catalog.codes import CODES, DECODERS
+from ncsim.catalog.codes import CODES
 from ncsim.catalog.entry import iterations
-from ncsim.codes.base import MAX_LLR, Code
+from ncsim.codes.base import MAX_LLR
 from ncsim.codes.rate_matching import combine, sent_positions
+from ncsim.codes.standard import StandardCode
 from ncsim.codes.tiling import tiled_xla
 from ncsim.codes.turbo_encoder import encode, interleaving
 from ncsim.layers.base import TensorLike, serializable
-from ncsim.layers.graphs import call_numpy, graph_function
+from ncsim.layers.graphs import graph_function
 from ncsim.layers.settings import Setting
-from ncsim.support import checks
 from ncsim.support.loading import without_prints
 
 
 @serializable
-class TurboCode(Code):
+class TurboCode(StandardCode):
     """The turbo code of 3GPP TS 36.212, through Sionna.
 
     ``code(bits)`` encodes, ``code.decode(llr)`` decodes, and ``code.decode_soft(llr)`` also gives the
@@ -38,10 +38,8 @@ class TurboCode(Code):
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    known_to_decode = True
+    catalog_name = "turbo"
     num_iter = Setting(iterations)
-    decoder = Setting(partial(checks.choice, known=DECODERS))
-    early_exit = Setting(checks.flag)
 
     def __init__(
         self,
@@ -55,9 +53,8 @@ class TurboCode(Code):
         **kwargs: Any,
     ) -> None:
         CODES["turbo"].clean("turbo", {"k": k, "n": n})
-        super().__init__(k, n or 3 * k + 12, precision=precision, **kwargs)
-        self.num_iter, self.decoder, self.early_exit = num_iter, decoder, early_exit
-        self._whole_length = 3 * self.k + 12
+        super().__init__(k, n or 3 * k + 12, decoder, early_exit, precision=precision, **kwargs)
+        self.num_iter, self._whole_length = num_iter, 3 * self.k + 12
         self._sent = None if n is None else sent_positions(self.k, self.n)
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
@@ -65,7 +62,7 @@ class TurboCode(Code):
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
         if self.decoder == "compiled":
-            return self._compiled(llr, codeword=False)
+            return self._compiled(llr)
         whole = tf.clip_by_value(self._combined(llr), -MAX_LLR, MAX_LLR)
         found = _sionna_decoder(self.k, self.num_iter, self.precision)(whole)
         # Where certain LLRs contradict each other, its probabilities can underflow, and give a packet of NaN.
@@ -81,22 +78,14 @@ class TurboCode(Code):
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         combined = self._combined(llr)
         whole = tf.clip_by_value(combined, -MAX_LLR, MAX_LLR)
-        posteriors = self._compiled(llr, codeword=True)
+        posteriors = self._compiled(llr, self._whole_length)
         return posteriors[:, : self.k], self._matched(posteriors[:, self.k :] + (combined - whole)) - llr
 
-    @property
-    def array_decoder(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        return self._kernel(codeword=False) if self.decoder == "compiled" and self.traceable else None
-
     def arguments(self) -> dict[str, Any]:
-        arguments = super().arguments() | {"num_iter": self.num_iter, "decoder": self.decoder}
+        arguments = super().arguments() | {"num_iter": self.num_iter}
         if self._sent is None:
             del arguments["n"]
-        return arguments | ({"early_exit": True} if self.early_exit else {})
-
-    def _check_settings(self) -> None:
-        CODES["turbo"].clean("turbo", {"decoder": self.decoder, "early_exit": self.early_exit})
-        super()._check_settings()
+        return arguments
 
     def _matched(self, whole: tf.Tensor) -> tf.Tensor:
         return whole if self._sent is None else tf.gather(whole, self._sent, axis=1)
@@ -108,7 +97,6 @@ class TurboCode(Code):
         return tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(llr), self._sent, self._whole_length))
 
     def _kernel(self, codeword: bool) -> Callable[[np.ndarray], np.ndarray]:
-        """Return ncsim's decoder: the LLRs of the information bits, and if asked then of the whole codeword."""
         from ncsim.kernels import turbo
 
         order, sent, length = interleaving(self.k), self._sent, self._whole_length
@@ -118,17 +106,6 @@ class TurboCode(Code):
             return turbo.decode(whole, order, self.num_iter, self.early_exit, codeword)
 
         return decode
-
-    def _compiled(self, llr: tf.Tensor, codeword: bool) -> tf.Tensor:
-        decode = self._kernel(codeword)
-        (posteriors,) = call_numpy(
-            lambda rows: [decode(rows)],
-            [tf.stop_gradient(llr)],
-            [self.rdtype],
-            "ncsim's turbo decoder",
-            'take decoder="sionna" and one pass',
-        )
-        return tf.ensure_shape(posteriors, [None, self.k + self._whole_length * codeword])
 
 
 # Codes of the same sizes share their graphs. A decoder's takes seconds to compile.

@@ -42,18 +42,9 @@ def decode(
         early_exit: whether a packet stops iterating once it has converged.
         codeword: if off, only the first k columns are computed.
     """
-    count, n = llr.shape
-    posteriors = np.empty((count, len(order) + n * codeword), llr.dtype)
-    settled_odds = math.exp(SETTLED_LLR) if early_exit else math.inf
-
-    def task(rows: slice) -> None:
-        lanes = parallel.to_lanes(llr[rows], np.float64)
-        found = parallel.empty_lanes(len(lanes), posteriors.shape[1:], np.float64)
-        _turbo(found, lanes, order, num_iter, settled_odds)
-        posteriors[rows] = parallel.from_lanes(found, len(llr[rows]))
-
-    parallel.share(task, count, parallel.lane_count(np.float64), 8 * n, 2 * n)
-    return posteriors
+    n, settled_odds = llr.shape[1], math.exp(SETTLED_LLR) if early_exit else math.inf
+    length = len(order) + n * codeword
+    return parallel.map_rows(_turbo, llr, length, np.float64, 8 * n, order, num_iter, settled_odds)
 
 
 @kernel

@@ -156,6 +156,12 @@ def _divide(emit: Emitter, a: Parts, b: Parts) -> Parts:
     return emit.ir.fdiv(a[0], b[0]), a[1] and emit.ir.fdiv(a[1], b[0])
 
 
+def _xor(emit: Emitter, a: Parts, b: Parts) -> Parts:
+    """Of real lanes that hold small whole numbers."""
+    integers = ir.VectorType(ir.IntType(32), emit.vector.count)
+    return emit.ir.sitofp(emit.ir.xor(*(emit.ir.fptosi(x[0], integers) for x in (a, b))), emit.vector), None
+
+
 def _comparison(symbol: str) -> Callable[..., Parts]:
     return lambda emit, a, b: (emit.ir.fcmp_ordered(symbol, a[0], b[0]), None)
 
@@ -169,6 +175,7 @@ _define_operator((operator.add, operator.iadd), "widest", _add)
 _define_operator((operator.sub, operator.isub), "widest", lambda emit, a, b: _add(emit, a, _negate(emit, b)))
 _define_operator((operator.mul, operator.imul), "widest", _multiply)
 _define_operator((operator.truediv,), "widest", _divide)
+_define_operator((operator.xor,), "real", _xor)
 _define_operator((operator.neg,), "widest", _negate, unary=True)
 _define_operator((abs,), "real", lambda emit, a: (emit.call("fabs", a[0]), None), unary=True)
 _define_operator((operator.lt,), "mask", _comparison("<"))

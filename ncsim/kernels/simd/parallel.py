@@ -85,8 +85,29 @@ def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
     return np.moveaxis(lanes, -1, 1).reshape(len(lanes) * lanes.shape[-1], *lanes.shape[1:-1])[:count]
 
 
+def map_rows(
+    kernel: Callable[..., None],
+    rows: np.ndarray,
+    length: int,
+    dtype: DTypeLike,
+    tile_items: int,
+    *arguments: Any,
+) -> np.ndarray:
+    """Return ``[len(rows), length]`` from ``kernel(out, rows, *arguments)``, on lanes of ``dtype`` and all threads."""
+    results = np.empty((len(rows), length), rows.dtype)
+
+    def task(part: slice) -> None:
+        lanes = to_lanes(rows[part], dtype)
+        found = empty_lanes(len(lanes), (length,), dtype)
+        kernel(found, lanes, *arguments)
+        results[part] = from_lanes(found, part.stop - part.start)
+
+    share(task, len(rows), lane_count(dtype), tile_items, rows.shape[1] + length)
+    return results
+
+
 def share(task: Callable[[slice], None], count: int, width: int, tile_items: int, row_items: int) -> None:
-    """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads. Inside a task it stays in its thread.
+    """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads; inside a task, on its own.
 
     Args:
         task: handles a slice of the rows.

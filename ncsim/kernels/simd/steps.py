@@ -36,13 +36,13 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def unrolled(function: Callable[..., Any]) -> Any:
-    """As :func:`inlined`, for a function whose loops all follow from :func:`fixed_size`. They are unrolled, unless that is 0."""
+    """As :func:`inlined`, for loops that all follow from :func:`fixed_size`. They are unrolled unless that is 0."""
     return _register(function, "unrolled")
 
 
 @intrinsic
 def fixed_size(_: Any) -> Any:
-    """The ``size`` that the kernel was called with, or 0 if that is large. A step that reads it is compiled for each."""
+    """The ``size`` of the kernel's call, or 0 if that is large. A step that reads it is compiled for each."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         size = builder.module.globals.get(SIZE) or ir.GlobalVariable(builder.module, cgutils.intp_t, SIZE)
