@@ -75,7 +75,6 @@ class CurveSchedule:
 
     def __init__(self, curve: Curve, store: Store) -> None:
         self.curve, self._store = curve, store
-        self.points_done = 0
         self._round = curve.info.round_frames
         # One group can hold any number of errors, and an interval needs several.
         self._least_failures = 0 if curve.info.reuse == 1 else min(FEW_FRAMES, curve.budget.target_errors)
@@ -120,7 +119,6 @@ class CurveSchedule:
                 self._open[snr_db] = _Point(tally, tally.frames)
 
     def _close(self, tally: Tally) -> None:
-        self.points_done += 1
         if self._ends_curve(tally):
             self._later.clear()
 
