@@ -4,7 +4,7 @@ import contextlib
 import importlib
 from collections.abc import Iterator
 from types import ModuleType
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, TypeAlias
 
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import AnyUnit, Outcome, Simulate
@@ -13,19 +13,10 @@ from ncsim.support import InputError
 if TYPE_CHECKING:
     from distributed import Client
 
+    from ncsim.campaign.running.cluster import ClusterPool
 
-class Pool(Protocol):
-    """Runs units, in any order."""
-
-    @property
-    def slots(self) -> int:
-        """The number of units to keep under way."""
-
-    def submit(self, job: Job, unit: AnyUnit) -> None:
-        """Start a unit."""
-
-    def collect(self) -> list[Outcome]:
-        """Return the units that have ended since the last call, waiting a moment if there are none."""
+#: Runs units, in any order, with ``submit`` and ``collect``. ``slots`` is the number of units to keep under way.
+Pool: TypeAlias = "LocalPool | ClusterPool"
 
 
 class LocalPool:
