@@ -4,7 +4,6 @@ import codecs
 import re
 
 from ncsim.support import InputError
-from ncsim.support.disk import PathLike, read_bytes
 
 MAX_TEXT_BYTES = 64 * 2**20
 
@@ -19,17 +18,12 @@ _MARKS = {
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
-def read_text(path: PathLike, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """Return a file's text, with ``\\n`` line ends and no byte-order mark.
-
-    It reads UTF-8, UTF-16 and UTF-32, with or without a mark, and otherwise Windows-1252. A file that is
-    missing, unreadable, binary or larger than ``max_bytes`` raises :class:`InputError`.
-    """
-    return decode(read_bytes(path, max_bytes), str(path))
-
-
 def decode(data: bytes, name: str) -> str:
-    """Return the text in ``data``, as :func:`read_text` does; ``name`` is for messages."""
+    """Return the text in ``data``, with ``\\n`` line ends and no byte-order mark; ``name`` is for messages.
+
+    It reads UTF-8, UTF-16 and UTF-32, with or without a mark, and otherwise Windows-1252. Binary data raises
+    :class:`InputError`.
+    """
     encoding = _unicode_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

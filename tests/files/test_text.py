@@ -4,8 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncsim import InputError
-from ncsim.files.text import decode, read_text
+from ncsim.files.text import decode
 from ncsim.files.writing import write_arrays
+from ncsim.support.disk import read_bytes
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 
@@ -33,7 +34,7 @@ def test_every_encoding_and_line_end_gives_the_same_text(lines, form, end):
 def test_binary_damaged_and_oversize_files_are_refused(tmp_path, data, message):
     (tmp_path / "a").write_bytes(data)
     with pytest.raises(InputError, match=message):
-        read_text(tmp_path / "a", max_bytes=100)
+        decode(read_bytes(tmp_path / "a", 100), "it")
 
 
 def test_what_is_no_file_is_refused(tmp_path):
@@ -45,7 +46,7 @@ def test_what_is_no_file_is_refused(tmp_path):
         (7, "name of a file"),
     ]:
         with pytest.raises(InputError, match=message):
-            read_text(path)
+            read_bytes(path, 100)
 
 
 def test_a_failed_write_leaves_the_old_file_alone(tmp_path, monkeypatch):
