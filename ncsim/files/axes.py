@@ -28,9 +28,7 @@ def arrange(array: np.ndarray, axes: str, wanted: str, role: Role) -> np.ndarray
         raise InputError(f"the axes {axes!r} do not fit an array of shape {list(array.shape)}")
     if len(letters) < len(wanted):
         letters, shape = wanted[0] + letters, [1, *shape]
-    order: list[int] = []
-    for letter in wanted:
-        order.append(next(axis for axis, name in enumerate(letters) if name == letter and axis not in order))
+    order = sorted(range(len(letters)), key=lambda axis: wanted.index(letters[axis]))
     return np.ascontiguousarray(array.reshape(shape).transpose(order))
 
 
