@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ncsim.fading.correlation import read_only_correlation, square_roots
 from ncsim.layers.graphs import call_numpy, graph_function, in_xla
-from ncsim.layers.random import RandomLayer, draw_each
+from ncsim.layers.random import RandomLayer
 from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import noise_variances, unflatten
 from ncsim.support import InputError, checks, notices
@@ -163,11 +163,10 @@ class Channel(RandomLayer):
 
 
 def _normals(seeds: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
-    return draw_each(
-        seeds,
-        lambda seed: tf.random.stateless_normal(shape, seed, 0, 0.5**0.5, tf.float64, alg="philox"),
-        tf.float64,
-    )
+    def draw(seed: tf.Tensor) -> tf.Tensor:
+        return tf.random.stateless_normal(shape, seed, 0, 0.5**0.5, tf.float64, alg="philox")
+
+    return tf.map_fn(draw, seeds, fn_output_signature=tf.float64)
 
 
 _compiled_normals: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] = graph_function(

@@ -1,7 +1,6 @@
 """Random numbers that depend on a frame's number alone, and on no global state."""
 
 import inspect
-from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -27,11 +26,6 @@ def frame_seeds(
     keys = tf.random.stateless_uniform([purposes, 1, 2], root, None, None, tf.int64, alg="philox")
     numbers = tf.cast(first, tf.int64) + tf.range(tf.cast(count, tf.int64))
     return tf.bitwise.bitwise_xor(keys, numbers[:, None] * tf.constant([0, 1], tf.int64))
-
-
-def draw_each(seeds: tf.Tensor, draw: Callable[[tf.Tensor], tf.Tensor], dtype: tf.DType) -> tf.Tensor:
-    """Stack ``draw(seed)`` over the rows of ``seeds``."""
-    return tf.map_fn(draw, seeds, fn_output_signature=dtype)
 
 
 class RandomLayer(Layer):

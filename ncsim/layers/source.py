@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from ncsim.layers.base import serializable
 from ncsim.layers.graphs import graph_function, in_xla
-from ncsim.layers.random import RandomLayer, draw_each
+from ncsim.layers.random import RandomLayer
 
 
 @serializable
@@ -28,11 +28,10 @@ def uniform_integers(seeds: tf.Tensor, shape: tf.Tensor | list[int], limit: int)
 
 
 def _integers(seeds: tf.Tensor, shape: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:
-    return draw_each(
-        seeds,
-        lambda seed: tf.random.stateless_uniform(shape, seed, 0, limit, tf.int32, alg="philox"),
-        tf.int32,
-    )
+    def draw(seed: tf.Tensor) -> tf.Tensor:
+        return tf.random.stateless_uniform(shape, seed, 0, limit, tf.int32, alg="philox")
+
+    return tf.map_fn(draw, seeds, fn_output_signature=tf.int32)
 
 
 # Traced once, and not again for each link.
