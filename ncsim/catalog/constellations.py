@@ -44,12 +44,8 @@ def _precoded(design: Callable[..., Constellation]) -> Callable[..., Constellati
 
 
 def _optimized(dim: int, bits: int, **options: object) -> Constellation:
-    searching = False
-
-    def announce(*progress: float) -> None:
-        nonlocal searching
-        if not searching:
-            searching = True
+    def announce(done: int, total: int, best: float) -> None:
+        if done == 0:
             warnings.warn(
                 f"packing 2^{bits} points in C^{dim}: up to a few minutes, then cached", stacklevel=2
             )
