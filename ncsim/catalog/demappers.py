@@ -276,15 +276,10 @@ class DemapperSpec(Spec[DemapperEntry]):
             demapper = spec._construct(constellation, model or correlation, **arguments)
         if model and spec.instance is None and not np.array_equal(model.correlation, correlation):
             demapper.correlation = correlation
-        shapes = [
-            f"{points} and N={matrices.shape[1]}"
-            for points, matrices in (
-                (demapper.constellation, demapper.correlation),
-                (constellation, correlation),
-            )
-        ]
-        if shapes[0] != shapes[1]:
-            raise InputError(f"{self.label} is built for {shapes[0]}, but the settings give {shapes[1]}")
+        built = f"{demapper.constellation} and N={demapper.correlation.shape[1]}"
+        asked = f"{constellation} and N={correlation.shape[1]}"
+        if built != asked:
+            raise InputError(f"{self.label} is built for {built}, but the settings give {asked}")
         return demapper
 
 
