@@ -44,7 +44,7 @@ class DemapperEntry(Entry):
 
     soft: bool = True
     backends: tuple[str, ...] = ("numba", "tensorflow")
-    check: Callable[[Constellation, np.ndarray, Options], None] | None = None
+    check: Callable[[Constellation, np.ndarray, Options], None] = lambda *arguments: None
     takes_prior: bool = True
 
 
@@ -205,8 +205,7 @@ def check_demapper(
     check_backend(known.label, backend, known.backends)
     matrices = check_sizes(constellation, correlation)
     clean = known.clean(name, options)
-    if known.check is not None:
-        known.check(constellation, matrices, clean)
+    known.check(constellation, matrices, clean)
     return clean
 
 
