@@ -184,11 +184,9 @@ class Spec(Generic[E]):
         for cls in maker.__mro__:
             if cls.__module__.startswith("keras.") or cls is object:
                 break
-            own = (
-                list(inspect.signature(vars(cls)["__init__"]).parameters.values())
-                if "__init__" in vars(cls)
-                else []
-            )
+            if "__init__" not in vars(cls):
+                continue
+            own = list(inspect.signature(vars(cls)["__init__"]).parameters.values())
             found = {
                 p.name: p for p in own[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
             } | found
