@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 import ncsim
+from ncsim.catalog.channels import user_angles
 from ncsim.catalog.constellations import CONSTELLATIONS, ConstellationSpec
 from ncsim.constellations.constellation import Constellation
 from ncsim.fading.correlation import as_correlation
@@ -148,11 +149,9 @@ def build_correlation(
         return ncsim.uncorrelated(users, antennas, gains)
     if angles is None:
         angles = np.random.default_rng([seed, draw]).uniform(-np.pi, np.pi, users).tolist()
-    if len(angles) != users:
-        raise InputError(f"angles takes one angle for each of {users} users, got {len(angles)}")
     return ncsim.local_scattering(
         antennas,
-        angles,
+        user_angles(tuple(angles), users),
         spacing=DEFAULT_SPACING if spacing is None else spacing,
         angular_spread=float(np.deg2rad(DEFAULT_SPREAD_DEG if spread_deg is None else spread_deg)),
         gains=gains,
