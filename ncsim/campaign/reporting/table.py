@@ -41,18 +41,17 @@ def rows(
         }
         # Where blocks fade independently, an unseen burst before the decoder is one more block that is all wrong.
         block = 1 / info.num_blocks if info.independent_blocks else 1.0
-        coded = info.scenario["code"] != "none"
-        burst = statistics.decoded_burst(bit_errors, bits, users) if coded else None
-        if not info.independent_blocks:  # A whole frame may fade away, at any SNR.
-            burst = statistics.WORST_BURST
         if REUSE in tally.moments:
             burst = statistics.decoded_burst([tally.errors("bit")], bits, users)
-            row |= _reused_errors(tally, "bit", "ber", bits, burst)
-            row |= _reused_errors(tally, "packet", "bler", users, 1.0)
+        elif not info.independent_blocks:  # A whole frame may fade away, at any SNR.
+            burst = statistics.WORST_BURST
         else:
-            row |= _errors(tally, "bit", "ber", bits, burst, block)
-            row |= _errors(tally, "packet", "bler", users, 1.0, block)
-        row |= _errors(tally, "symbol", "ser", users * info.num_blocks, None, block)
+            burst = (
+                statistics.decoded_burst(bit_errors, bits, users) if info.scenario["code"] != "none" else 0
+            )
+        row |= _errors(tally, "bit", "ber", bits, burst, block)
+        row |= _errors(tally, "packet", "bler", users, 1.0, block)
+        row |= _errors(tally, "symbol", "ser", users * info.num_blocks, 0, block)
         row |= _rates(info, tally, block)
         failed = int(tally.errors("packet").nonzero)
         few = 0 < failed < statistics.FEW_FRAMES
@@ -69,22 +68,19 @@ def rows(
         }
 
 
-def _errors(
-    tally: Tally, unit: str, rate: str, size: int, burst: float | None, block: float
-) -> dict[str, Any]:
-    errors = tally[f"{unit}_errors"]
-    counts = {f"{unit}s": size * tally.frames, f"{unit}_errors": int(errors.total)}
+def _errors(tally: Tally, unit: str, rate: str, size: int, burst: float, block: float) -> dict[str, Any]:
+    """Return the columns of one error rate. A ``burst`` of 0 stands for the largest seen, and one ``block`` more."""
+    reused = unit != "symbol" and REUSE in tally.moments
+    errors, trials = tally.errors(unit), size * (tally.decoded_frames if reused else tally.frames)
+    counts = {f"{unit}s": trials, f"{unit}_errors": int(errors.total)}
     if not size:
         return counts
-    low, high = statistics.error_interval(errors, tally.frames, size, burst or errors.largest / size + block)
-    return counts | {rate: errors.total / (size * tally.frames), f"{rate}_low": low, f"{rate}_high": high}
-
-
-def _reused_errors(tally: Tally, unit: str, rate: str, size: int, burst: float) -> dict[str, Any]:
-    errors, trials = tally.errors(unit), size * tally.decoded_frames
-    weighted = tally[f"{WEIGHTED}{unit}_errors"].total
-    low, high = statistics.reuse_interval(errors, weighted, tally[REUSE], size, burst)
-    counts = {f"{unit}s": trials, f"{unit}_errors": int(errors.total)}
+    burst = burst or errors.largest / size + block
+    if reused:
+        weighted = tally[f"{WEIGHTED}{unit}_errors"].total
+        low, high = statistics.reuse_interval(errors, weighted, tally[REUSE], size, burst)
+    else:
+        low, high = statistics.error_interval(errors, tally.frames, size, burst)
     return counts | {rate: errors.total / trials, f"{rate}_low": low, f"{rate}_high": high}
 
 
