@@ -84,7 +84,11 @@ class Paths:
 
     def every_row(self, rng: np.random.Generator, batch_size: int | None = None) -> list[np.ndarray]:
         """Return the gains ``[batch, users, N, paths, symbols]``, and delays ``[batch, users, N or 1, paths]``."""
-        return self._by_user(*self._called(rng.integers(2**63, size=3), batch_size))
+        state = rng.integers(2**63, size=3)
+        with _drawing, tf.init_scope():
+            graph = None if _in_callback() or batch_size else self._graph
+            drawn = graph(tf.constant(state)) if graph else self._seeded(state, int(state[2]), batch_size)
+        return self._by_user(*map(np.asarray, drawn))
 
     @cached_property
     def survey(self) -> tuple[np.ndarray, ofdm.Scattering]:
@@ -122,12 +126,6 @@ class Paths:
                 "that many"
             )
         return wanted * rng.integers(batch_size * users // wanted) + np.arange(wanted)
-
-    def _called(self, state: np.ndarray, batch_size: int | None) -> list[np.ndarray]:
-        with _drawing, tf.init_scope():
-            graph = None if _in_callback() or batch_size else self._graph
-            drawn = graph(tf.constant(state)) if graph else self._seeded(state, int(state[2]), batch_size)
-        return [np.asarray(part) for part in drawn]
 
     def _seeded(
         self, state: tf.Tensor | np.ndarray, seed: int = 0, batch_size: int | None = None
