@@ -142,6 +142,12 @@ def _encoding(encode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
 
 def _decoding(decode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
     def guarded(code: Code, llr: TensorLike) -> tf.Tensor:
+        if tf.executing_eagerly() and code.traceable and (quick := code.array_decoder):
+            # TensorFlow's forms of the steps below take as long as decoding fifty packets.
+            rows = np.asarray(_given(code, "llr", llr, n=code.n))
+            require(~np.isnan(rows), "llr holds NaN")
+            found = quick(np.clip(rows, -MAX_LLR, MAX_LLR).reshape(-1, code.n))
+            return tf.convert_to_tensor(found.reshape(*rows.shape[:-1], code.k))
         llr = _clipped(code, llr)
         return _finite(
             code, _returned(code, "decode", decode(code, tf.reshape(llr, [-1, code.n])), llr, code.k)

@@ -204,15 +204,15 @@ def complex_tile(_: Any, like: Any, shape: Any) -> Any:
     return _new_tile(like, shape, "complex")
 
 
-@intrinsic
+@intrinsic(prefer_literal=True)
 def registers(_: Any, like: Any, count: Any) -> Any:
     """As :func:`real_tile`, for a short vector of constant length, which LLVM can keep in registers."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
-        data = builder.alloca(LanesType(like.bits, "real").llvm, values[1])
+        data = cgutils.alloca_once(builder, LanesType(like.bits, "real").llvm, count.literal_value)
         return _make(builder, data, [values[1]], [cgutils.intp_t(1)])
 
-    return TileType(LanesType(like.bits, "real"), 1)(like, types.intp), generate
+    return TileType(LanesType(like.bits, "real"), 1)(like, count), generate
 
 
 @intrinsic
