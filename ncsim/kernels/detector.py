@@ -161,6 +161,9 @@ class Detector:
             return
         tables, uniform, arguments, tile_items = self._constants(dtype, negligible)
         shapes = [*(result.shape[1:] for result in results), ()]
+        rank = (
+            int(tables.ranks[0]) if len(set(tables.ranks)) == 1 else 0
+        )  # With 0, steps read each user's as they run.
 
         @np.errstate(over="ignore", invalid="ignore")
         def task(part: slice) -> None:
@@ -179,7 +182,7 @@ class Detector:
                 else parallel.to_lanes(np.atleast_3d(hints[rows]), dtype),
             )
             outputs = Outputs(*(parallel.empty_lanes(len(inputs.no), shape, dtype) for shape in shapes))
-            self._kernel(tables, inputs, outputs, *arguments, size=tables.correlation.shape[1])
+            self._kernel(tables, inputs, outputs, *arguments, size=rank)
             for result, lanes in zip(results, outputs, strict=False):
                 result[rows] = parallel.from_lanes(lanes, len(rows))
             pending[rows] = ~(parallel.from_lanes(outputs.magnification, len(rows)) < MAX_MAGNIFICATION)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.simd.sparse import Sparse, part, sparse, stacked
-from ncsim.kernels.simd.steps import MAX_FIXED_SIZE, inlined
+from ncsim.kernels.simd.steps import MAX_UNROLLED, inlined
 
 # A direction that other users reach tells of their signals in proportion to its amplitude, not to its power. So it is
 # left out only under this power, however large the noise is.
@@ -67,7 +67,7 @@ def make_tables(model: SignalModel, negligible: float = 0) -> Tables:
     n, users = model.correlation.shape[1], range(len(model.sizes))
     values, vectors = np.linalg.eigh(model.correlation)
     ranks = np.maximum((values > (negligible or -np.inf)).sum(axis=1), 1)
-    if ranks.max() == n or ranks.max() <= MAX_FIXED_SIZE:
+    if ranks.max() == n or ranks.max() <= MAX_UNROLLED:
         ranks[:] = ranks.max()
     if ranks.max() == n:
         directions, roots, correlation = [np.eye(n)] * len(users), list(model.roots), model.correlation

@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from ncsim.kernels.simd import machine, parallel
 from ncsim.kernels.simd.background import in_background
-from ncsim.kernels.simd.steps import MAX_FIXED_SIZE, translated
+from ncsim.kernels.simd.steps import translated
 from ncsim.support import cache, notices, versions
 from ncsim.support.loading import without_collections
 
@@ -37,7 +37,7 @@ class Kernel:
         return self._function.__name__
 
     def __call__(self, *arguments: Any, size: int = 1) -> None:
-        words, size = list[int](), size * (size <= MAX_FIXED_SIZE)
+        words: list[int] = []
         key = machine.flatten(arguments, words), size
         if key not in self._programs:
             with global_compiler_lock:

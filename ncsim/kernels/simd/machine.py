@@ -14,7 +14,7 @@ from numba.core.registry import cpu_target
 from numba.np.arrayobj import populate_array
 
 from ncsim.kernels.simd import workspace
-from ncsim.kernels.simd.steps import SIZE, UNROLL, Step
+from ncsim.kernels.simd.steps import MAX_UNROLLED, SIZE, UNROLL, Step
 
 # Flush-to-zero and denormals-are-zero, in x86's control register. Subnormal numbers halve the speed on Intel.
 _NO_SUBNORMALS = 0x8040
@@ -50,7 +50,7 @@ def prepared(step: Step) -> bytes | str:
 
 def for_size(code: str, size: int) -> bytes:
     """Return the object file of a step that reads ``fixed_size()``."""
-    module = llvm.parse_assembly(code if size else code.replace(UNROLL, "ncsim.rolled"))
+    module = llvm.parse_assembly(code if 0 < size <= MAX_UNROLLED else code.replace(UNROLL, "ncsim.rolled"))
     module.link_in(llvm.parse_assembly(f"@{SIZE} = constant {cgutils.intp_t} {size}"))
     module.get_global_variable(SIZE).linkage = "internal"
     return object_file(module)

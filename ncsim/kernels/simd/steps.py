@@ -22,7 +22,7 @@ from ncsim.kernels.simd import workspace
 #: The constant behind :func:`fixed_size`, and the mark on the loops of an :func:`unrolled` step.
 SIZE, UNROLL = "ncsim.size", "llvm.loop.unroll.full"
 #: Unrolled code grows with the cube of the size.
-MAX_FIXED_SIZE = 8
+MAX_UNROLLED = 8
 
 
 def step(function: Callable[..., Any]) -> Any:
@@ -36,13 +36,13 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def unrolled(function: Callable[..., Any]) -> Any:
-    """As :func:`inlined`, for loops that all follow from :func:`fixed_size`. They are unrolled unless that is 0."""
+    """As :func:`inlined`, for a function whose loops all follow from :func:`fixed_size`. They are unrolled if short."""
     return _register(function, "unrolled")
 
 
 @intrinsic
 def fixed_size(_: Any) -> Any:
-    """The ``size`` of the kernel's call, or 0 if that is large. A step that reads it is compiled for each."""
+    """The ``size`` that the kernel was called with. A step that reads it is compiled for each size."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
         size = builder.module.globals.get(SIZE) or ir.GlobalVariable(builder.module, cgutils.intp_t, SIZE)
