@@ -11,7 +11,7 @@ from typing import Any as Tile
 
 import numpy as np
 
-from ncsim.kernels.probabilities import softmax
+from ncsim.kernels.probabilities import largest, weigh
 from ncsim.kernels.simd.lanes import fma, splat
 from ncsim.kernels.simd.linalg import copy, fill, scale
 from ncsim.kernels.simd.sparse import add_congruence, add_sparse_product, part, transform
@@ -38,8 +38,10 @@ def signal_covariance(message: Tile, scores: Tile, k: int, tables: Tables) -> No
     """Make a message of mean 0 and covariance ``R (x) correlation``: R is the mean of ``d d^H`` under these scores."""
     outer, dim = user_of(tables, k).outer, tables.coordinates.shape[2]
     weights, r = real_tile(message, len(outer)), complex_tile(message, (dim, dim))
-    softmax(weights, scores[: len(outer)])
+    inverse = weigh(weights, scores[: len(outer)], largest(scores[: len(outer)]))
     second_moment(r, weights, outer)
+    for i in range(dim):
+        scale(r[i, : i + 1], inverse)
     for i in range(len(message)):
         fill(message[i], 0.0)
     add_kronecker(message, r, tables.correlation[k])

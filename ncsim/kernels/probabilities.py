@@ -16,11 +16,21 @@ def log_add(a: Tile, b: Tile) -> Tile:
 
 
 @step
+def largest(scores: Tile) -> Tile:
+    """Return the largest score. Two runs side by side halve the wait for each comparison."""
+    early, late = scores[0], scores[len(scores) - 1]
+    for i in range(1, (len(scores) + 1) // 2):
+        early, late = maximum(scores[i], early), maximum(scores[len(scores) - 1 - i], late)
+    return maximum(early, late)
+
+
+@step
 def peak(scores: Tile) -> tuple[Tile, Tile]:
     """Return the largest score and the first index that has it."""
-    top, best = scores[0], splat(scores, 0.0)
+    top, best, index = scores[0], splat(scores, 0.0), splat(scores, 0.0)
     for i in range(1, len(scores)):
-        best = where(scores[i] > top, i, best)
+        index += 1.0
+        best = where(scores[i] > top, index, best)
         top = maximum(scores[i], top)
     return top, best
 
@@ -28,23 +38,27 @@ def peak(scores: Tile) -> tuple[Tile, Tile]:
 @step
 def log_sum(scores: Tile) -> Tile:
     """Return ``log(sum(exp(scores)))``."""
-    top, total = scores[0], splat(scores, 0.0)
-    for i in range(1, len(scores)):
-        top = maximum(scores[i], top)
+    top, total = largest(scores), splat(scores, 0.0)
     for i in range(len(scores)):
         total += exp(scores[i] - top)
     return top + log(total)
 
 
 @step
+def weigh(weights: Tile, scores: Tile, top: Tile) -> Tile:
+    """Fill ``weights`` with ``exp(scores - top)``, and return the inverse of their sum."""
+    total = splat(scores, 0.0)
+    for i in range(len(scores)):
+        weights[i] = weight = exp(scores[i] - top)
+        total += weight
+    return 1.0 / total
+
+
+@step
 def softmax(weights: Tile, scores: Tile) -> Tile:
     """Fill ``weights`` with the probabilities, and return the index of the largest."""
     top, best = peak(scores)
-    total = splat(scores, 0.0)
-    for i in range(len(scores)):
-        weights[i] = exp(scores[i] - top)
-        total += weights[i]
-    scale(weights[: len(scores)], 1.0 / total)
+    scale(weights[: len(scores)], weigh(weights, scores, top))
     return best
 
 

@@ -30,9 +30,9 @@ from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile, register
 from ncsim.kernels.tables import User
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
-CHUNK = 16
-# The rows of a block of sums, which takes half of the registers.
-_ROWS = LANE_BYTES // 16
+CHUNK = 1024 // LANE_BYTES
+# The rows of a block of sums with four columns, and with two. Its factors need registers too.
+_ROWS, _NARROW_ROWS = (4, 8) if LANE_BYTES == 64 else (2, 6)
 
 
 @inlined
@@ -52,7 +52,7 @@ def _table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool, rows:
                         sums[i * columns + j] = block[i, j]
             for k in range(len(factors)):
                 for i in range(rows):
-                    entry = table[min(row + i, last), k]
+                    entry = table[np.uint64(min(row + i, last)), np.uint64(k)]  # Signs would take tests.
                     for j in range(columns):
                         sums[i * columns + j] = fma(entry, some[k, j], sums[i * columns + j])
             for i in range(rows):
@@ -67,7 +67,7 @@ def _wide_product(out: Tile, table: np.ndarray, factors: Tile, add: bool) -> Non
 
 @step
 def _narrow_product(out: Tile, table: np.ndarray, factors: Tile) -> None:
-    _table_product(out, table, factors, False, 4, 2)
+    _table_product(out, table, factors, False, _NARROW_ROWS, 2)
 
 
 @inlined
@@ -279,7 +279,7 @@ def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, i
     energy, factors, forms = (
         complex_tile(p, (dim, dim)),
         real_tile(p, (dim * dim, 2)),
-        real_tile(p, (4 * CHUNK, 2)),
+        real_tile(p, (16 * _NARROW_ROWS, 2)),
     )
     multiply(energy, q, q.H)
     pack_blocks(factors[:, :1], p, 1)

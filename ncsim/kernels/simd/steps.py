@@ -23,6 +23,8 @@ from ncsim.kernels.simd import workspace
 SIZE, UNROLL = "ncsim.size", "llvm.loop.unroll.full"
 #: Unrolled code grows with the cube of the size.
 MAX_UNROLLED = 8
+# Loops of unknown length are short here, and unrolled they run out of registers.
+_KEEP_ROLLED = "llvm.loop.unroll.runtime.disable"
 
 
 def step(function: Callable[..., Any]) -> Any:
@@ -99,8 +101,7 @@ class Step(codegen.JITCodeLibrary):
         for function in module.functions:
             if self.kind != "step" and function.blocks:
                 function.attributes.add("alwaysinline")
-            if self.kind == "unrolled":
-                _mark_loops(function)
+            _mark_loops(function, UNROLL if self.kind == "unrolled" else _KEEP_ROLLED)
         self._final_module.link_in(llvm.parse_assembly(cgutils.normalize_ir_text(str(module))))
 
     def call(self, builder: ir.IRBuilder, values: Any, free_part: Any) -> tuple[Any, Any]:
@@ -145,11 +146,11 @@ class Step(codegen.JITCodeLibrary):
 translated = functools.cache(Step)
 
 
-def _mark_loops(function: ir.Function) -> None:
-    """Ask for each loop to be unrolled in full. LLVM reads that from the branch that leads back."""
+def _mark_loops(function: ir.Function, wish: str) -> None:
+    """Say how each loop is to be unrolled. LLVM reads that from the branch that leads back."""
     module, places = function.module, {block: place for place, block in enumerate(function.blocks)}
     for block, place in places.items():
         if any(places.get(target, place + 1) <= place for target in block.terminator.operands[-2:]):
             loop = ir.MDValue(module, [], name=str(len(module.metadata)))
-            loop.operands = (loop, module.add_metadata([UNROLL]))
+            loop.operands = (loop, module.add_metadata([wish]))
             block.terminator.set_metadata("llvm.loop", loop)
