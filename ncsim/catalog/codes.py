@@ -138,6 +138,7 @@ class CodeSpec(Spec[CodeEntry]):
 
     Attributes:
         k, n, soft: known once it is checked. The lengths stay ``None`` without a code.
+        hastened: whether it has the compiled decoder only because blocks are reused.
     """
 
     kind, entries = "code", CODES
@@ -146,6 +147,7 @@ class CodeSpec(Spec[CodeEntry]):
     k: int | None = None
     n: int | None = None
     soft: bool = False
+    hastened: bool = False
 
     def option_names(self) -> set[str]:
         return super().option_names() - set(FLAGS.values())
@@ -179,7 +181,10 @@ class CodeSpec(Spec[CodeEntry]):
         defaults = {"decoder": "compiled", "early_exit": True} if fast else {}
         options, length = self.entry.clean(self.name, {**defaults, **spec.options}), self.entry.length
         n = length(options["k"], options["n"]) if length else None
-        return replace(self, options=options, k=options.get("k"), n=n, soft=self.entry.soft)
+        hastened = bool(fast) and not spec.options.keys() & defaults.keys()
+        return replace(
+            self, options=options, k=options.get("k"), n=n, soft=self.entry.soft, hastened=hastened
+        )
 
     def _tried(self, precision: str) -> Self:
         maker = self._load()

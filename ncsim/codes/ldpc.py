@@ -122,9 +122,7 @@ def _sionna_decoder(
     )
     with tf.init_scope():
         information = build()
-        whole = codeword and build(
-            vn_update=unclipped(vn_update_sum), return_infobits=False, return_state=True
-        )
+        whole = build(vn_update=unclipped(vn_update_sum), return_infobits=False, return_state=True)
 
     def decode(llr: tf.Tensor) -> tf.Tensor:
         if not codeword:

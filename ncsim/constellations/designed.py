@@ -1,10 +1,9 @@
 """The designs that come with ncsim. docs/design.md gives the commands that made them."""
 
-from pathlib import Path
-
 from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.files import load_constellation
 from ncsim.support import InputError
+from ncsim.support.versions import PACKAGE
 
 #: Their K, T and B.
 SIZES = ((3, 6, 6), (3, 6, 8), (4, 7, 6), (4, 7, 8))
@@ -17,9 +16,7 @@ def designed(num_users: int, coherence_time: int, num_bits: int = 8) -> Constell
     """
     for size in SIZES:
         if size == (num_users, coherence_time, num_bits):
-            return load_constellation(
-                Path(__file__).parent / "data" / "designed-K{}-T{}-B{}.npz".format(*size)
-            )
+            return load_constellation(PACKAGE / "constellations/data/designed-K{}-T{}-B{}.npz".format(*size))
     raise InputError(
         f"no design for K={num_users!r}, T={coherence_time!r} and B={num_bits!r} comes with ncsim, which has "
         f"(K, T, B) = {', '.join(map(str, SIZES))}: make one with ncsim design"

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,8 +12,9 @@ from ncsim.constellations.distances import coherence, coherence_bound
 from ncsim.constellations.labelling import relabel
 from ncsim.constellations.storage import read_saved
 from ncsim.files.arrays import opened
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 from ncsim.support.cache import cache_root
+from ncsim.support.versions import PACKAGE
 
 MAX_OPTIMIZED_BITS = 11
 MAX_RESTARTS = 10_000
@@ -24,7 +24,7 @@ Progress = Callable[[int, int, float], None]
 
 # Part of every stored file's name. Raise it, and make the shipped files again, when the search changes.
 _METHOD = 1
-_SHIPPED = Path(__file__).parent / "data"
+_SHIPPED = PACKAGE / "constellations/data"
 _COARSE_EPSILONS = (5e-2, 1.5e-2, 4e-3, 1e-3, 3e-4)
 _FINE_EPSILONS = (1e-4, 2e-5, 4e-6, 1e-6)
 
@@ -81,6 +81,10 @@ def check_size(dim: int, num_bits: int) -> tuple[int, int]:
 
 def _search(dim: int, size: int, seed: int, restarts: int, progress: Progress) -> Constellation:
     total = restarts + len(_FINE_EPSILONS) + 1
+    step_seconds = 1e-4 + size**2 * (6e-9 + 2e-10 * dim**2)  # Fitted to timings, for an ordinary core.
+    notices.expect(
+        f"Packing {size} points in C^{dim}", (size > dim) * (1500 * restarts + 4000) * step_seconds
+    )
     starts, labelling = np.random.default_rng(seed).spawn(2)
     best, lowest = np.empty(0), np.inf
     for restart in range(restarts):

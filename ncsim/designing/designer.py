@@ -16,7 +16,7 @@ from ncsim.designing.objectives import OBJECTIVES, Objective, bound_on_ser
 from ncsim.designing.request import uncoded_job
 from ncsim.designing.result import Design
 from ncsim.designing.search import Progress, Search
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 from ncsim.support.loading import import_tensorflow
 
 MAX_STEPS = 10**7
@@ -67,6 +67,9 @@ def design(
     time, seed = job.constellation.coherence_time, job.info.scenario["seed"]
     pursued = OBJECTIVES[objective](channels, job.receiver, time, 10 ** (-snr / 10) / time, seed)
     steps = steps or pursued.default_steps(job.constellation.sizes)
+    notices.expect(
+        f"The design, in {steps} steps,", pursued.seconds(job.constellation, steps, 2 * len(firsts) + 4)
+    )
     search = Search(pursued, constraints, steps, progress or (lambda *_: None))
     # One thread is fastest on matrices this small, and keeps the result the same on any number of cores.
     with threadpool_limits(1, "blas"):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ncsim import metrics
+from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.framing import UNCODED_BLOCKS
 from ncsim.constellations.constellation import Constellation
@@ -69,6 +70,10 @@ class Objective:
         """Return as many steps as take a few minutes, or fewer if those are enough."""
         raise NotImplementedError
 
+    def seconds(self, points: Constellation, steps: int, scores: int) -> float:
+        """Return the rough time of so many steps and scores, from timings, for an ordinary core."""
+        raise NotImplementedError
+
 
 class BitGMI(Objective):
     """The bitwise GMI of the receiver, in bits a channel use. The gradient is that of a short MMSE-SIA."""
@@ -121,6 +126,11 @@ class BitGMI(Objective):
     def default_steps(self, sizes: Sequence[int]) -> int:
         return _rounded(min(40 * sum(sizes), 1.2e7 / self._numbers(sizes)))
 
+    def seconds(self, points: Constellation, steps: int, scores: int) -> float:
+        blocks = _HELD_OUT_FRAMES * UNCODED_BLOCKS
+        score = 1 + detection_seconds(self._receiver, points, self._channels[0].correlation, blocks)
+        return steps * (3e-3 + 1e-5 * self._numbers(points.sizes)) + scores * score
+
     def _numbers(self, sizes: Sequence[int]) -> int:
         """Return how many numbers the turns of one block hold in each of their largest arrays."""
         n = self.scenes[0].correlation.shape[1]
@@ -162,11 +172,20 @@ class UnionBound(Objective):
         return [-own for own in union_bound.log_terms(users, scene, pairs)[1]]
 
     def score(self, constellation: Constellation) -> Score:
-        rounds = min(max(2**12 // self._size**2, 8), _HELD_OUT_ROUNDS)
-        return bound_on_ser(constellation, self.scenes, self.held_out_draws(), rounds)
+        return bound_on_ser(constellation, self.scenes, self.held_out_draws(), self._rounds)
 
     def default_steps(self, sizes: Sequence[int]) -> int:
-        return _rounded(min(200 * sum(sizes), 2e7 / (self._size**3 + 4 * max(sizes) + 500)))
+        return _rounded(min(200 * sum(sizes), 2e7 / self._work(sizes)))
+
+    def seconds(self, points: Constellation, steps: int, scores: int) -> float:
+        return 6e-6 * self._work(points.sizes) * (steps + scores * self._rounds)
+
+    def _work(self, sizes: Sequence[int]) -> int:
+        return self._size**3 + 4 * max(sizes) + 500
+
+    @property
+    def _rounds(self) -> int:
+        return min(max(2**12 // self._size**2, 8), _HELD_OUT_ROUNDS)
 
     @property
     def _size(self) -> int:

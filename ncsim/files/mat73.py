@@ -5,13 +5,13 @@ import json
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from ncsim.files.variables import MAX_VALUES, Variable, check_count
+from ncsim.support.versions import PACKAGE
 
-_READER = Path(__file__).with_name("mat73_reader.py")
+_READER = PACKAGE / "files/mat73_reader.py"
 _TIMEOUT_SECONDS = 120
 
 

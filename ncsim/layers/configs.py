@@ -74,10 +74,11 @@ class Configured(Adjustable):
         else:
             with default_precision(arguments["precision"]):
                 layer = cls(*call["args"], **call["kwargs"])
-            for key, built in layer.arguments().items():  # Such as a drawn seed, or a part that was changed.
-                is_attribute = key == "trainable" or vars(layer).get(key) is built
-                if is_attribute and not _is_same(built, arguments[key]):
-                    attributes[key] = arguments[key]
+            built = vars(layer) | layer.arguments()
+            for key, stored in arguments.items():  # Such as a drawn seed, or a part that was changed.
+                is_attribute = key == "trainable" or (key in vars(layer) and vars(layer)[key] is built[key])
+                if is_attribute and not _is_same(built[key], stored):
+                    attributes[key] = stored
         for name, value in attributes.items():
             setattr(layer, name, value)
         return layer

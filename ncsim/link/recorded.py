@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
+from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.fading.correlation import as_correlation, user_gains
 from ncsim.files import load_blocks
 from ncsim.files.writing import check_destination, write_arrays
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 from ncsim.support.disk import PathLike
 
 MAX_OUTPUT_VALUES = 2**27
@@ -68,6 +69,8 @@ def detect_file(
         )
     _check_scale(y, user_gains(correlation).sum() / time + no)
 
+    seconds = detection_seconds(receiver, constellation, correlation, len(y), backend)
+    notices.expect(f"Detecting {len(y)} blocks", seconds)
     receiver = receiver.loaded()
     layer = receiver.build(
         constellation, correlation, output=output, hard_out=hard_out, backend=backend, precision=precision

@@ -63,7 +63,7 @@ def reuse_blocks(
         link.num_passes,
         type(link.channel).__name__,
         independent,
-        isinstance(link.demapper, ncsim.EPTrackDemapper),
+        isinstance(link.demapper, ncsim.EPTrackDemapper) or link.demapper.needs_frames,
     )
     warn_of_ties(cast("Code", link.code))
     counts = []
@@ -108,6 +108,7 @@ def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: in
     positions = np.abs(interleaver.inverse(np.arange(llr[0, 0].size)))
     codeword_signs = np.asarray(interleaver.inverse(signs.reshape(*b.shape[:2], -1)))
     counts, lock, quick = _errors(b_hat[None] != b), threading.Lock(), code.array_decoder
+    advance = notices.pace(f"Decoding each group of frames {reuse} times", reuse - 1)
 
     def count(numbers: slice) -> None:
         dealt = deal(turned, [link.seed, int(stream) % 2**64, group], numbers)
@@ -117,6 +118,7 @@ def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: in
         found = _errors((decoded > 0).reshape(-1, *b.shape) != bits)
         with lock:
             counts[:] += found
+            advance(numbers.stop - numbers.start)
 
     # Once glibc has freed a block this large, it keeps the pages of smaller ones. New pages took a quarter of a deal.
     np.empty(2**24, np.uint8)

@@ -1,10 +1,25 @@
 """Which code this process runs. Files can change under it, so that is noted as ncsim is imported."""
 
+import atexit
 import hashlib
 import importlib.abc
+import shutil
 import sys
+import tempfile
 import time
+import zipfile
 from pathlib import Path
+
+
+def _unpacked(folder: Path) -> Path:
+    """Return the package's folder, or if that lies in a zip, a copy that lasts as long as the process."""
+    if (archive := getattr(sys.modules["ncsim"].__loader__, "archive", None)) is None:
+        return folder
+    inner, copy = folder.relative_to(archive), tempfile.mkdtemp(prefix="ncsim-")
+    atexit.register(shutil.rmtree, copy, ignore_errors=True)
+    with zipfile.ZipFile(archive) as packed:
+        packed.extractall(copy, [name for name in packed.namelist() if inner in Path(name).parents])
+    return copy / inner
 
 
 def _file_digests(folder: Path) -> dict[Path, str]:
@@ -16,7 +31,9 @@ def _joined(digests: dict[Path, str]) -> str:
     return hashlib.sha256("".join(sorted(digests.values())).encode()).hexdigest()
 
 
-_STARTED, _SOURCES = time.time(), _file_digests(Path(__file__).parents[1])
+#: Where the package's sources and data can be read as files.
+PACKAGE = _unpacked(Path(__file__).parents[1])
+_STARTED, _SOURCES = time.time(), _file_digests(PACKAGE)
 
 
 def release() -> str:

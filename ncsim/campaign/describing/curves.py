@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -184,6 +185,21 @@ class Curve:
     def info(self) -> CurveInfo:
         """What is stored about it."""
         return self.job.info
+
+    @property
+    def least_frames(self) -> int:
+        """The frames of the smallest work unit: whole batches and whole rounds, as far as the budget goes."""
+        batches = self.job.batch_size * self.info.scenario["draws"]
+        return min(math.lcm(batches, self.info.round_frames), self.budget.max_frames)
+
+    def as_begun(self, stored: Collection[CurveInfo]) -> "Curve":
+        """Return it with Sionna's decoder, if the user has chosen none and the stored curves were begun with that."""
+        if not self.job.code.hastened:
+            return self
+        code = self.job.code.with_options({"decoder": "sionna", "early_exit": False})
+        slow = self.info.model_copy(update={"scenario": self.info.scenario | code.settings()}).revised()
+        begun = [any(info.shares("code", other) for other in stored) for info in (self.info, slow)]
+        return replace(self, job=replace(self.job, info=slow, code=code)) if begun == [False, True] else self
 
 
 def digest(value: Any) -> str:

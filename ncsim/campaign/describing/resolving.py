@@ -71,8 +71,9 @@ class Resolver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
             receiver = stock.checked(constellation, told, s.backend)
         if reused:
+            tied = receiver.tracks or getattr(receiver.target, "needs_frames", False) is True
             reuse_rules.check_reusable(
-                code.k is not None, s.passes, channel.name, channel.independent_blocks, receiver.tracks
+                code.k is not None, s.passes, channel.name, channel.independent_blocks, tied
             )
 
         scenario = {

@@ -64,7 +64,7 @@ def _judged(curve: Curve, store: Store, notes: list[str]) -> tuple[Curve, Verdic
         rivals = [info for info in counted if info.shares(kind, revised) and not info.predates(revised)]
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
         part = Examined(job, kind, link)
-        now = part.witness(twin, snrs, notes)
+        now = part.witness(twin, snrs, notes, curve.least_frames)
         verdicts[kind] = _among(rivals, part, now, notes) if rivals else (None, now)
     return replace(curve, job=replace(job, info=revised)), verdicts
 

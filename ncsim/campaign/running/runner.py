@@ -15,7 +15,7 @@ from ncsim.campaign.reporting.store import FolderStore, Store, writing
 from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running import pools
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
-from ncsim.campaign.running.simulator import compile_while_loading, simulate_unit
+from ncsim.campaign.running.simulator import announce_wait, compile_while_loading, simulate_unit
 from ncsim.support import checks
 
 if TYPE_CHECKING:
@@ -77,7 +77,10 @@ def run(
         curves = stack.enter_context(prepared(asked, store))
         infos = [curve.info for curve in curves]
         schedule = Schedule(curves, store, unit_seconds)
-        jobs = [curve.curve.job for curve in schedule.curves.values() if not curve.finished]
+        unfinished = [curve.curve for curve in schedule.curves.values() if not curve.finished]
+        jobs = [curve.job for curve in unfinished]
+        for curve in unfinished:
+            announce_wait(curve, experiment.workers or 1)
         where = client, experiment.workers, experiment.scheduler
         if jobs and (cluster := pools.cluster_module(*where)):
             cluster.travel.check_travel(jobs)
@@ -115,6 +118,8 @@ def run(
 @contextlib.contextmanager
 def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]:
     """Give the curves as the store knows them, and leave the generators in the user's instances as they were."""
+    counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
+    curves = [curve.as_begun(counted) for curve in curves]
     if not any(curve.job.own_parts for curve in curves):
         yield curves
         return

@@ -124,8 +124,7 @@ class CurveSchedule:
 
     def next_unit(self, slots: int, unit_seconds: float) -> AnyUnit | None:
         """Return frames that a point is likely to need, or ``None`` if enough are under way."""
-        info = self.curve.info
-        step = math.lcm(self.curve.job.batch_size * info.scenario["draws"], self._round)
+        info, step = self.curve.info, self.curve.least_frames
         for snr_db, point in self._open.items():
             reuse, end = self._stage(point.tally)
             needed = min(self._expected_frames(point.tally, reuse), end) - point.issued

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ncsim import metrics
-from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.describing.curves import Curve, Job
 from ncsim.campaign.describing.links import build_demapper, build_link
 from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
+from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.ahead import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group, warn_of_ties
-from ncsim.support import InputError
+from ncsim.support import InputError, notices
 
 if TYPE_CHECKING:
     from ncsim.link.chain import Frames
@@ -41,6 +42,22 @@ def compile_while_loading(jobs: Sequence[Job]) -> None:
     names = {job.receiver.name for job in jobs if job.info.scenario["backend"] != "tensorflow"}
     if names and "tensorflow" not in sys.modules:
         in_background(compile_detectors, names, jobs[0].info.scenario["precision"])
+
+
+def announce_wait(curve: Curve, workers: int) -> None:
+    """Say how long the least unit of a curve will take to detect, if that is long. The workers share the cores."""
+    job, scenario, frames = curve.job, curve.info.scenario, curve.least_frames
+    given = (
+        job.constellation,
+        job.correlations[0],
+        frames * job.info.num_blocks * workers,
+        scenario["backend"],
+    )
+    seconds = scenario["passes"] * detection_seconds(job.receiver, *given)
+    if "tv" in scenario["metrics"] or ("rate" in scenario["metrics"] and job.receiver.is_exact):
+        seconds += detection_seconds(DemapperSpec("exact"), *given)
+    seconds *= 1 + (scenario["precision"] == "double")
+    notices.expect(f"{job.info.demapper_label}: each result, of {frames} frame{'s' * (frames > 1)},", seconds)
 
 
 def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:

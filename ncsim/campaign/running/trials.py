@@ -22,6 +22,15 @@ _BLOCKS, _FRAMES, _PACKETS = 32, 8, 4
 _NUDGE = 3e-6
 
 
+def trials_a_frame(job: Job, link: Link, kind: str) -> float:
+    """Return how many trials of a part are as much work for it as one frame."""
+    if kind == "demapper":
+        return link.num_passes * (job.info.num_blocks / _BLOCKS if calling.is_blockwise(link.demapper) else 1)
+    return {"code": link.num_passes * job.constellation.num_users / _PACKETS, "channel": 1 / _FRAMES}.get(
+        kind, 1
+    )
+
+
 class Trial:
     """The inputs at one SNR. Each ``nudge`` but 0 moves them in a way of its own, by a little more than rounding."""
 

@@ -5,19 +5,20 @@ still gives that witness.
 """
 
 import functools
-from collections.abc import Collection, Mapping
+import time
+from collections.abc import Collection, Mapping, Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from ncsim.campaign.describing.curves import Job, Witness, digest
-from ncsim.campaign.running.trials import LEVELS, Trial
+from ncsim.campaign.running.trials import LEVELS, Trial, trials_a_frame
 from ncsim.catalog import importing
 from ncsim.channels.seeded import SeededChannel
 from ncsim.layers.weights import held
 from ncsim.link.chain import Link
-from ncsim.support import InputError
+from ncsim.support import InputError, notices
 
 # Outputs are compared as their inverse hyperbolic sines: small ones absolutely, and large ones relatively.
 _TOLERANCE = 1e-4
@@ -34,11 +35,12 @@ class Examined:
         self.job, self.kind, self.link, self.name = job, kind, link, job.own_parts[kind].label
         self._answer, self._spread = functools.cache(self._try), functools.cache(self._try_nudged)
 
-    def witness(self, twin: Link, snrs: Collection[float], notes: list[str]) -> Witness:
+    def witness(self, twin: Link, snrs: Collection[float], notes: list[str], least_frames: int) -> Witness:
         """Return its witness. ``twin`` was built in the same way, and should agree. ``notes`` gets what to warn of."""
         other, before = Examined(self.job, self.kind, twin), self._state()
         try:
             trials = LEVELS if self.kind in ("code", "channel") else sorted(snrs)
+            self._announce_wait(other, trials, least_frames)
             answers = {repr(snr): " ".join(f"{x:.6f}" for x in self._answer(snr)) for snr in trials}
             cause = "" if other.gives(answers) else "draws numbers of its own, or keeps a state"
         except InputError:
@@ -75,6 +77,14 @@ class Examined:
             if (excess > 0).any() and (excess > _MARGIN * self._spread(float(snr))).any():
                 return False
         return True
+
+    def _announce_wait(self, other: "Examined", trials: Sequence[float], frames: int) -> None:
+        """Say how long the trials and the first frames will take, if that is long. The first trial may compile."""
+        self._answer(trials[0])
+        start = time.perf_counter()
+        other._answer(trials[0])
+        more = 2 * len(trials) + frames * trials_a_frame(self.job, self.link, self.kind)
+        notices.expect(f"{self.name}: its trials and its first result", (time.perf_counter() - start) * more)
 
     def _try(self, snr_db: float, nudge: int = 0) -> np.ndarray:
         """Sum each output, with fixed weights, over runs of growing length. One wild block then spoils only one sum."""

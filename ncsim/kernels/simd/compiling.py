@@ -1,9 +1,9 @@
 """Kernels: the functions that Python calls. Each is compiled at its first call, and kept on disk."""
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import llvmlite
@@ -15,6 +15,7 @@ from ncsim.kernels.simd.background import in_background
 from ncsim.kernels.simd.steps import translated
 from ncsim.support import cache, notices, versions
 from ncsim.support.loading import without_collections
+from ncsim.support.patching import replaced
 
 
 class Kernel:
@@ -31,7 +32,10 @@ class Kernel:
     def __init__(self, function: Callable[..., None], both_precisions: bool = False) -> None:
         self._function, self._both_precisions = function, both_precisions
         self._programs: dict[Any, machine.Program] = {}
-        self.__module__, self._source = function.__module__, Path(function.__code__.co_filename).read_bytes()
+        self.__module__, self._source = (
+            function.__module__,
+            inspect.getsource(sys.modules[function.__module__]),
+        )
 
     def __reduce__(self) -> str:
         return self._function.__name__
@@ -60,7 +64,8 @@ class Kernel:
         def whole() -> list[bytes | str]:
             if single and self._both_precisions:
                 in_background(self.load, parallel.in_precision(arguments, "float64"), size)
-            root = translated(self._function, tuple(map(numba.typeof, arguments)), "step")
+            with replaced(numba.config, DISABLE_JIT=0):  # Lanes have no form in plain Python.
+                root = translated(self._function, tuple(map(numba.typeof, arguments)), "step")
             steps = [found for found in root.reached() if found.kind == "step"]
             return [machine.entry_point(root), *map(machine.prepared, steps)]
 
@@ -90,7 +95,7 @@ def _environment() -> tuple[Any, ...] | None:
 
     After an update, this process may hold old modules beside new ones. No key describes that, so it gets none.
     """
-    if (sources := versions.unchanged_sources(Path(__file__).parents[1])) is None:
+    if (sources := versions.unchanged_sources(versions.PACKAGE / "kernels")) is None:
         return None
     libraries = sys.version_info[:2], numba.__version__, llvmlite.__version__
     return sources, libraries, machine.description()
