@@ -22,6 +22,7 @@ SECTIONS = (
     "channels",
     "tracking",
     "decoder",
+    "processors",
     "reuse",
     "cores",
     "scaling",

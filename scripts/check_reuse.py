@@ -1,6 +1,6 @@
-"""Check reuse and the decoder's early exit against plain simulation, and print Markdown tables. It resumes.
+"""Check reuse and the compiled decoders against plain simulation, and print Markdown tables. It resumes.
 
-python scripts/check_reuse.py [--quick] [--out results/check-reuse] [agreement | coverage | exit ...]
+python scripts/check_reuse.py [--quick] [--out results/check-reuse] [agreement | coverage | decoders | exit ...]
 """
 
 import argparse
@@ -47,17 +47,28 @@ COVERAGE: list[tuple[float, int | str, int]] = [
     (4.5, "auto", 1000),
 ]
 REPEATS = 200
-EXIT: dict[str, tuple[dict[str, Any], float]] = {
-    "EP": ({"demapper": "ep"}, 2.4),
-    "MMSE-SIA": ({"demapper": "mmse-sia"}, 4.2),
-    "POCIS, T=7, K=N=4": (POCIS, 13.0),
-    "MMSE-SIA, B=4, k=40": (SHORT, 2.0),
+# Each link's code, its other settings, and its SNR.
+Links = dict[str, tuple[str, dict[str, Any], float]]
+OTHER_CODES: Links = {
+    "LDPC, EP": ("ldpc", {"demapper": "ep"}, 2.2),
+    "LDPC, MMSE-SIA": ("ldpc", {"demapper": "mmse-sia"}, 4.2),
+    "LDPC, POCIS, T=7, K=N=4": ("ldpc", POCIS, 13.0),
+    "LDPC, MMSE-SIA, B=4, k=40": ("ldpc", SHORT, 2.0),
+    "Polar, EP": ("polar", {"demapper": "ep"}, 5.0),
+    "Polar, MMSE-SIA": ("polar", {"demapper": "mmse-sia"}, 8.0),
+    "Polar, MMSE-SIA, B=4, k=16": ("polar", SHORT | {"info_bits": 16}, 4.0),
 }
-PACKETS = 10**6
+TURBO: Links = {
+    "EP": ("turbo", {"demapper": "ep"}, 2.4),
+    "MMSE-SIA": ("turbo", {"demapper": "mmse-sia"}, 4.2),
+    "POCIS, T=7, K=N=4": ("turbo", POCIS, 13.0),
+    "MMSE-SIA, B=4, k=40": ("turbo", SHORT, 2.0),
+}
+CHECKS = ("agreement", "coverage", "decoders", "exit")
 
 
 class Checks:
-    """The three checks, at a share of their sizes, keeping what they simulate in a folder."""
+    """The checks, at a share of their sizes, keeping what they simulate in a folder."""
 
     def __init__(self, folder: Path, share: float) -> None:
         self.folder, self.share = folder, share
@@ -101,18 +112,25 @@ class Checks:
             ["Rate", "R", "Most frames", "Mean frames", "Mean over plain", "Covered", "By user"], rows
         )
 
+    def decoders(self) -> str:
+        """The errors of the same packets, from Sionna's decoder and from the compiled one."""
+        return self._same_packets(OTHER_CODES, ("decoder=sionna", "early_exit=False"), 30_000)
+
     def exit(self) -> str:
-        """The errors of the same packets, after all iterations and with the early exit."""
+        """The errors of the same packets, without the early exit and with it."""
+        return self._same_packets(TURBO | OTHER_CODES, ("early_exit=False", "early_exit=True"), 10**6)
+
+    def _same_packets(self, links: Links, options: tuple[str, str], packets: int) -> str:
         rows = []
-        for name, (settings, snr_db) in EXIT.items():
+        for name, (code, settings, snr_db) in links.items():
             users = settings.get("users", 3)
-            reuse = math.ceil(self._scaled(PACKETS) / (20 * GROUP_FRAMES * users))
-            full, early = (
-                self._reused(settings | {"code": f"turbo(early_exit={on})"}, snr_db, 20, reuse).sum(axis=1)
-                for on in (False, True)
+            reuse = math.ceil(self._scaled(packets) / (20 * GROUP_FRAMES * users))
+            first, second = (
+                self._reused(settings | {"code": f"{code}({option})"}, snr_db, 20, reuse).sum(axis=1)
+                for option in options
             )
-            totals = [f"{full[row].sum()}, {early[row].sum()}" for row in (0, 1)]
-            change = np.max(np.abs(early - full) / np.maximum(full, 1))
+            totals = [f"{first[row].sum()}, {second[row].sum()}" for row in (0, 1)]
+            change = np.max(np.abs(second - first) / np.maximum(first, 1))
             rows.append([name, f"{snr_db:g}", 20 * GROUP_FRAMES * users * reuse, *totals, f"{change:.2%}"])
         return table(
             ["Link", "dB", "Packets", "Packet errors", "Bit errors", "Largest change for a user"], rows
@@ -166,12 +184,12 @@ def _joined(values: np.ndarray, form: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("checks", nargs="*", metavar="CHECK", default=["agreement", "coverage", "exit"])
+    parser.add_argument("checks", nargs="*", metavar="CHECK", default=CHECKS)
     parser.add_argument("--quick", action="store_true", help="a hundredth of the sizes")
     parser.add_argument("--out", type=Path, default=Path("results/check-reuse"))
     arguments = parser.parse_args()
-    for name in set(arguments.checks) - {"agreement", "coverage", "exit"}:
-        parser.error(f"unknown check {name!r}: choose from agreement, coverage, exit")
+    for name in set(arguments.checks) - set(CHECKS):
+        parser.error(f"unknown check {name!r}: choose from {', '.join(CHECKS)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     checks = Checks(arguments.out, 0.01 if arguments.quick else 1)
     for name in arguments.checks:

@@ -81,6 +81,7 @@ def test_the_benchmark_runs(monkeypatch, capsys):
         "channels",
         "tracking",
         "decoder",
+        "processors",
         "reuse",
         "cores",
         "scaling",
@@ -90,5 +91,5 @@ def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 12
+    assert printed.count("| --- |\n") == 13
     assert "nan" not in printed

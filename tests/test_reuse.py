@@ -199,3 +199,20 @@ def test_a_link_and_a_campaign_give_that_warning():
         ncsim.reuse_blocks(link, 1, 0.0, 2)
     with pytest.warns(UserWarning, match="100% of the bits of Repetition"):
         campaign.run(campaign.Experiment(link=link, snr=0, reuse=2, max_frames=1))
+
+
+def test_a_demapper_of_ones_own_that_needs_whole_frames_is_refused():
+    class Framed(ncsim.Demapper):
+        needs_frames = True
+
+        def log_posterior(self, y, no, log_prior, frame_blocks):
+            return log_prior
+
+    points, correlation = ncsim.precoded(ncsim.cube_split(2, 2), 2), ncsim.uncorrelated(2, 2)
+    parts = ncsim.Mapper(points), ncsim.RayleighBlockFading(correlation), Framed(points, correlation)
+    for refused in (
+        lambda: ncsim.reuse_blocks(ncsim.Link(*parts, ncsim.TurboCode(40)), 1, 0, 2),
+        lambda: ncsim.campaign.Experiment(demapper=Framed, reuse=2),
+    ):
+        with pytest.raises(ncsim.InputError, match="needs whole frames"):
+            refused()

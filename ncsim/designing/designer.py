@@ -60,16 +60,17 @@ def design(
         raise InputError(
             "under max-peak the points leave the subspaces that POCIS needs: take another demapper"
         )
-    firsts = starts.by_name(named, job.constellation, constraints)
+    # The user's starts may be refused, and that comes first. The default ones take a while to make.
+    firsts = named and starts.by_name(named, job.constellation, constraints)
 
     import_tensorflow()
     channels = [job.channel.build(correlation, "single") for correlation in job.correlations]
     time, seed = job.constellation.coherence_time, job.info.scenario["seed"]
     pursued = OBJECTIVES[objective](channels, job.receiver, time, 10 ** (-snr / 10) / time, seed)
     steps = steps or pursued.default_steps(job.constellation.sizes)
-    notices.expect(
-        f"The design, in {steps} steps,", pursued.seconds(job.constellation, steps, 2 * len(firsts) + 4)
-    )
+    scores = 2 * len(named or starts.DEFAULT_STARTS) + 4
+    notices.expect(f"The design, in {steps} steps,", pursued.seconds(job.constellation, steps, scores))
+    firsts = firsts or starts.by_name(None, job.constellation, constraints)
     search = Search(pursued, constraints, steps, progress or (lambda *_: None))
     # One thread is fastest on matrices this small, and keeps the result the same on any number of cores.
     with threadpool_limits(1, "blas"):

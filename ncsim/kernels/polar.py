@@ -21,10 +21,7 @@ from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import real_tile, real_view
 
 # Sionna's limit on an LLR, the LLR of a shortened bit, and the metric of a path that breaks a parity check.
-MAX_LLR, KNOWN_ZERO, IMPOSSIBLE = 30.0, 100.0, 1e9
-#: With an early exit, a list of one stands if it passes the CRC and decided every bit on an LLR of this size.
-#: The CRC alone would not do: of 6 bits, it lets one in 64 of the wrong packets through.
-SURE_LLR = 3.0
+_MAX_LLR, _KNOWN_ZERO, _IMPOSSIBLE = 30.0, 100.0, 1e9
 
 
 class Tree(NamedTuple):
@@ -53,7 +50,12 @@ def leaves(flips: np.ndarray, limits: np.ndarray, first: int = 0) -> list[tuple[
 
 
 def decode(llr: np.ndarray, tree: Tree, list_size: int, early_exit: bool, penalty: float) -> np.ndarray:
-    """Return the wanted bits, positive for a 1, of the best path. One that fails the CRC has a ``penalty``."""
+    """Return the wanted bits, positive for a 1, of the best path. One that fails the CRC has a ``penalty``.
+
+    With an ``early_exit``, a list of one stands if it passes the CRC, and ends with a lower metric than any choice
+    that it passed over had. Metrics only grow, so it would then lead a longer list from start to end. The CRC alone
+    would not do: after an overconfident demapper, that changed the packet errors by up to a sixth.
+    """
 
     def run(rows: np.ndarray, paths: int) -> np.ndarray:
         items = paths * (3 * len(tree.zeros) + 32)
@@ -61,14 +63,14 @@ def decode(llr: np.ndarray, tree: Tree, list_size: int, early_exit: bool, penalt
 
     found = run(llr, 1 if early_exit else list_size)
     if early_exit and list_size > 1:
-        doubtful = found[:, -1] < SURE_LLR
+        doubtful = found[:, -1] <= 0
         found[doubtful] = run(llr[doubtful], list_size)
     return found[:, :-1]
 
 
 @kernel
 def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty: float) -> None:
-    """Each packet's last output is the least size of an LLR on which path 0 decided, or 0 if the CRC failed."""
+    """For a list of one, a packet's last output is positive if that list stands."""
     groups, decided, size = real_view(packets), real_view(out), len(tree.zeros)
     # The LLRs of the present subtree of w inputs are at [w : 2 w], and the outputs of a finished one at its inputs.
     llr, bits = real_tile(groups, (2 * size, paths)), real_tile(groups, (size, paths))
@@ -76,21 +78,20 @@ def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty
     metrics, syndromes, parents = real_tile(groups, paths), real_tile(groups, paths), real_tile(groups, paths)
     for group in range(len(groups)):
         for i in range(size):
-            llr[size + i, 0] = KNOWN_ZERO * tree.zeros[i]
+            llr[size + i, 0] = _KNOWN_ZERO * tree.zeros[i]
         for i in range(len(tree.sent)):
             llr[size + tree.sent[i], 0] -= groups[group, i]
         for i in range(size):
             fill(llr[size + i], llr[size + i, 0])
-        fill(metrics, MAX_LLR)
+        fill(metrics, _MAX_LLR)
         fill(syndromes, 0.0)
-        metrics[0], least = 0.0, splat(groups, MAX_LLR)
+        metrics[0], passed_over = 0.0, splat(groups, np.inf)
 
         for leaf in tree.leaves:
             first, width = leaf[0], leaf[1]
             _descend(llr, bits, ancestors, first, width)
-            least = minimum(
-                least, _decide(bits[first], parents, metrics, syndromes, llr[width : 2 * width], leaf)
-            )
+            other = _decide(bits[first], parents, metrics, syndromes, llr[width : 2 * width], leaf)
+            passed_over = minimum(passed_over, other)
             _ascend(bits, ancestors, parents, first, width)
 
         best, lowest = splat(groups, 0.0), splat(groups, np.inf)
@@ -98,7 +99,7 @@ def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty
             metric = metrics[path] + where(syndromes[path] > 0.0, penalty, 0.0)
             best, lowest = where(metric < lowest, path, best), minimum(metric, lowest)
         _read_inputs(decided[group], bits, best, tree.wanted)
-        decided[group, len(tree.wanted)] = where(syndromes[0] > 0.0, 0.0, least)
+        decided[group, len(tree.wanted)] = where(syndromes[0] > 0.0, 0.0, passed_over - metrics[0])
 
 
 @inlined
@@ -112,7 +113,7 @@ def _pick(values: Tile, path: Tile) -> Tile:
 
 @inlined
 def _limited(llr: Tile) -> Tile:
-    return maximum(minimum(llr, MAX_LLR), -MAX_LLR)
+    return maximum(minimum(llr, _MAX_LLR), -_MAX_LLR)
 
 
 @step
@@ -135,10 +136,10 @@ def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int) -> 
 
 @step
 def _decide(bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile, leaf: np.ndarray) -> Tile:
-    """Give each path both values of a leaf's bit, and keep the best. Return the size of that bit's LLR in path 0."""
-    paths, flips, limit, total = len(bit), leaf[2], leaf[3], splat(llr, 0.0)
+    """Give each path both values of a leaf's bit, and keep the best. With one path, return the other's metric."""
+    paths, flips, limit, cost = len(bit), leaf[2], leaf[3], splat(llr, 0.0)
     costs, before = real_tile(llr, (2, paths)), real_tile(llr, paths)
-    for path in range(paths - 1, -1, -1):
+    for path in range(paths):
         cost, total = metrics[path], splat(llr, 0.0)
         for i in range(len(llr)):
             value = _limited(llr[i, path])
@@ -147,13 +148,13 @@ def _decide(bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile,
         costs[0, path], costs[1, path] = cost, cost + total
         metrics[path], parents[path], bit[path] = splat(llr, np.inf) if flips else cost, path, 1.0
     if not flips:
-        return splat(llr, MAX_LLR)
+        return splat(llr, np.inf)
 
     for choice in range(
         2 * paths
     ):  # Insert each choice into the sorted list. A tag of paths or more means a 1.
         one, path = divmod(choice, paths)
-        cost = costs[one, path] + where((syndromes[path] ^ one * flips) < limit, 0.0, IMPOSSIBLE)
+        cost = costs[one, path] + where((syndromes[path] ^ one * flips) < limit, 0.0, _IMPOSSIBLE)
         tag = splat(llr, choice)
         for place in range(min(choice + 1, paths)):
             better, displaced, its_tag = cost < metrics[place], metrics[place], parents[place]
@@ -164,7 +165,7 @@ def _decide(bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile,
         zero = parents[path] < paths
         bit[path], parents[path] = where(zero, 1.0, -1.0), parents[path] - where(zero, 0.0, paths)
         syndromes[path] = _pick(before, parents[path]) ^ where(zero, 0.0, flips)
-    return abs(total)
+    return cost
 
 
 @step

@@ -1,7 +1,7 @@
-"""The turbo decoders' throughput, through the Keras layer, and how far their LLRs are apart."""
+"""The decoders' time a packet, through the Keras layer, beside Sionna's and on the same packets."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,50 +9,59 @@ import ncsim
 from scripts.benchmarks.measuring import median_seconds, table
 from scripts.benchmarks.trees import Tree
 
-ITERATIONS = 6
-EBNO_DB = 1.2
+
+class Packets(NamedTuple):
+    """Noisy packets of a code on a Gaussian channel, and the method that decodes them."""
+
+    code: str
+    k: int
+    ebno_db: float
+    count: int = 48
+    method: str = "decode"
+    decoder: str = "sionna"
+    early_exit: bool = False
+
+    @functools.cache  # noqa: B019
+    def _made(self) -> tuple[Any, np.ndarray]:
+        # A version without the choice takes no such arguments.
+        options: dict[str, Any] = {"num_iter": 6} if self.code == "Turbo" else {}
+        options |= {} if self.decoder == "sionna" else {"decoder": self.decoder}
+        options |= {"early_exit": True} if self.early_exit else {}
+        code, rng = getattr(ncsim, f"{self.code}Code")(self.k, **options), np.random.default_rng(0)
+        mean = 4 * code.k / code.n * 10 ** (self.ebno_db / 10)
+        signs = 2 * np.asarray(code(rng.integers(2, size=(self.count, code.k)))) - 1
+        return getattr(code, self.method), rng.normal(mean * signs, np.sqrt(2 * mean)).astype(np.float32)
+
+    def decisions(self) -> np.ndarray:
+        """Return the decoded bits."""
+        decode, llr = self._made()
+        return np.asarray(decode(llr) if self.method == "decode" else decode(llr)[0]) > 0
+
+    def microseconds(self) -> float:
+        """Return the time a packet."""
+        decode, llr = self._made()
+        return 1e6 * median_seconds(lambda: decode(llr), 0.2) / self.count
 
 
-@functools.cache
-def _case(packets: int, **options: Any) -> tuple[Any, np.ndarray]:
-    code, rng = ncsim.TurboCode(num_iter=ITERATIONS, **options), np.random.default_rng(0)
-    mean = 4 * code.k / code.n * 10 ** (EBNO_DB / 10)
-    signs = 2 * np.asarray(code(rng.integers(2, size=(packets, code.k)))) - 1
-    return code, rng.normal(mean * signs, np.sqrt(2 * mean)).astype(np.float32)
-
-
-def _llrs(packets: int, **options: Any) -> np.ndarray:
-    code, llr = _case(packets, **options)
-    return np.asarray(code.decode(llr))
-
-
-def _megabits(packets: int, **options: Any) -> float:
-    code, llr = _case(packets, **options)
-    return packets * code.k / median_seconds(lambda: code.decode(llr), 0.3) / 1e6
+CASES = [
+    Packets("Turbo", 1008, 1.2),
+    Packets("LDPC", 1008, 1.5),
+    Packets("LDPC", 1008, 1.5, method="decode_soft"),
+    Packets("Polar", 64, 3),
+    Packets("Polar", 256, 2),
+]
 
 
 def run(quick: bool, trees: list[Tree]) -> str:
-    cases: list[tuple[Tree, dict[str, Any]]] = [(tree, {"decoder": "compiled"}) for tree in trees]
-    cases += [(trees[-1], {"decoder": "compiled", "early_exit": True})]
-    cases += [] if quick else [(trees[-1], {"decoder": "sionna"})]
     rows = []
-    for packets in (8,) if quick else (48, 512):
-        llrs = [tree.call(_llrs, packets, **options) for tree, options in cases]
-        turns = range(1 if quick else 9)
-        speeds = np.array(
-            [[tree.call(_megabits, packets, **options) for tree, options in cases] for _ in turns]
-        )
-        for (tree, options), llr, speed in zip(cases, llrs, speeds.T, strict=True):
-            name = options["decoder"] + ", early exit" * ("early_exit" in options)
-            apart = [f"{np.abs(llr - llrs[0]).max():.1e}", int(np.sum((llr > 0) != (llrs[0] > 0)))]
-            rows.append([tree.name, name, packets, np.median(speed), np.median(speed / speeds[:, 0]), *apart])
-    header = [
-        "Version",
-        "Decoder",
-        "Packets a call",
-        "Mbit/s",
-        "Over the first",
-        "LLRs apart",
-        "Decisions apart",
-    ]
-    return table(header, rows)
+    for case in [Packets("Polar", 12, 3, 2)] if quick else CASES:
+        compiled = case._replace(decoder="compiled")
+        runs = [(trees[0], case), (trees[-1], compiled), (trees[-1], compiled._replace(early_exit=True))]
+        first, *others = (tree.call(Packets.decisions, each) for tree, each in runs)
+        turns = range(1 if quick else 5)
+        times = np.array([[tree.call(Packets.microseconds, each) for tree, each in runs] for _ in turns])
+        apart = [int(np.any(found != first, axis=1).sum()) for found in others]
+        gain = np.median(times[:, 0] / times[:, 1])
+        rows.append([case.code, case.k, case.method, *np.median(times, axis=0), gain, max(apart)])
+    header = ["Code", "k", "Method", f"Sionna's, µs: {trees[0].name}", "Compiled", "With the exit", "Gain"]
+    return table([*header, "Packets apart"], rows)

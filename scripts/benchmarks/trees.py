@@ -40,12 +40,21 @@ def opened(revision: str | None) -> Iterator[list[Tree]]:
         subprocess.run(["git", "clone", "--quiet", "--shared", ROOT, folder], check=True)
         subprocess.run(["git", "checkout", "--quiet", revision], cwd=folder, check=True)
         Path(scratch, "shared").symlink_to(ROOT.parent / "shared")  # Both then skip the same tests, or none.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _load, (folder,)) as process:
-            yield [Tree(revision, folder, process), own]
+        with started(revision, folder, NCSIM_CACHE_DIR=str(folder.parent / "cache")) as other:
+            yield [other, own]
 
 
-def _load(folder: Path) -> None:
-    os.environ["NCSIM_CACHE_DIR"] = str(folder.parent / "cache")
+@contextlib.contextmanager
+def started(name: str, folder: Path, **environment: str) -> Iterator[Tree]:
+    """Give a checkout in a new process, with these variables in its environment."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), _load, (folder, environment)
+    ) as process:
+        yield Tree(name, folder, process)
+
+
+def _load(folder: Path, environment: dict[str, str]) -> None:
+    os.environ.update(environment)
     sys.path.insert(0, str(folder))
     import ncsim
 

@@ -18,6 +18,8 @@ BUILDERS = {
     if entry.class_name
 } | {
     "turbo-half": lambda: ncsim.TurboCode(K, n=2 * K, decoder="compiled"),
+    "ldpc-compiled": lambda: ncsim.LDPCCode(K, decoder="compiled", early_exit=True),
+    "polar-compiled": lambda: ncsim.PolarCode(K, decoder="compiled", early_exit=True),
     "convolutional": lambda: custom.Convolutional(K),
     "numpy": lambda: custom.Repetition(K),
 }

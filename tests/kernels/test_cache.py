@@ -128,6 +128,30 @@ def test_two_installations_that_start_at_once_compile_once(tmp_path):
     assert [Path(file).parents[1] for file in files] == homes
 
 
+ZIPPED = """
+import numpy as np, ncsim
+from ncsim.campaign import load_experiment, paper
+from ncsim.files.mat73 import _READER
+from ncsim.kernels import turbo
+from ncsim.support import versions
+decoded = turbo.decode(np.full((1, 132), -3.0), np.arange(40), 1)
+assert (decoded < -3).all() and _READER.is_file() and load_experiment(paper.FILES["ser-b4"]).curves
+assert ncsim.designed(3, 6).num_users == 3
+print(versions.release(), ncsim.__file__)
+"""
+
+
+def test_it_runs_from_a_zip_and_with_numbas_compiler_turned_off(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(ncsim.__file__).parent, tmp_path / "plain" / "lib" / "ncsim", ignore=ignored)
+    archive = shutil.make_archive(tmp_path / "packed", "zip", tmp_path / "plain")
+    changes = {"PYTHONPATH": f"{archive}/lib", "NUMBA_DISABLE_JIT": "1"}
+    said = subprocess.check_output(
+        [sys.executable, "-c", ZIPPED], cwd=tmp_path, env=os.environ | changes, text=True
+    )
+    assert said.split() == [*versions.release().split(), str(Path(archive, "lib/ncsim/__init__.py"))]
+
+
 def _twice(values):
     values[0] *= 2
 

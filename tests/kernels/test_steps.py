@@ -1,5 +1,9 @@
 """The kernels' steps against NumPy, with a different problem in every lane."""
 
+import multiprocessing
+import os
+import threading
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +11,9 @@ from hypothesis import strategies as st
 
 from ncsim.kernels.simd import eigen, lanes, linalg, parallel, sparse
 from ncsim.kernels.simd.compiling import kernel
-from ncsim.kernels.simd.tiles import complex_view, real_view
+from ncsim.kernels.simd.steps import step
+from ncsim.kernels.simd.tiles import complex_view, real_tile, real_view
+from ncsim.support import threads
 
 precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 sizes, seeds = st.integers(1, 13), st.integers(0, 1000)
@@ -123,3 +129,52 @@ def test_threads_cover_each_row_once_and_pass_errors_on(count):
     assert np.all(visits == 1)
     with pytest.raises(ZeroDivisionError):
         parallel.share(lambda rows: 1 / 0, count + 1, 16, 1, 1)
+
+
+@step
+def ends(values, count):
+    tile = real_tile(values, count)
+    tile[0], tile[count - 1] = values[0], values[0]
+    return tile[0] + tile[count - 1]
+
+
+@kernel
+def doubled(out, values, count):
+    for group in range(len(out)):
+        for _ in range(3):  # Each call's tile is free again afterwards.
+            real_view(out)[group, 0] = ends(real_view(values)[group], count)
+
+
+def test_tiles_may_outgrow_any_stack_but_never_their_workspace(monkeypatch):
+    rows, count = np.arange(20.0)[:, None], 600 * 2**20 // lanes.LANE_BYTES
+    monkeypatch.setattr(threading, "stack_size", None)
+    np.testing.assert_array_equal(parallel.map_rows(doubled, rows, 1, float, count, count), 2 * rows)
+    with pytest.raises(MemoryError, match="larger workspace"):
+        parallel.map_rows(doubled, rows, 1, float, count // 2, count)
+
+
+def workers(count=64):
+    seen = set()
+    parallel.share(lambda rows: seen.add(threading.current_thread()), count, 1, 1, 1)
+    return seen
+
+
+def test_the_threads_stay_and_a_task_keeps_its_own_work(monkeypatch):
+    monkeypatch.setattr(threads, "_num_threads", 3)
+    seen = set().union(*(workers() for _ in range(20)))
+    assert len(seen) <= 3
+    assert threading.current_thread() not in seen
+    inner = []
+    parallel.share(lambda rows: inner.append(workers() == {threading.current_thread()}), 6, 1, 1, 1)
+    assert inner
+    assert all(inner)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_gets_threads_of_its_own():
+    workers()
+    child = multiprocessing.get_context("fork").Process(target=workers, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
