@@ -19,6 +19,9 @@ from ncsim.kernels.simd.tiles import real_tile, real_view
 
 _MAX_LLR = 20.0
 _MAX_TANH = math.tanh(_MAX_LLR / 2)
+# By precision: the LLR from which Sionna's decoder takes a bit for certain, and the most that its checks can say. In
+# single they come from its rounding, and move the error floor of an overconfident demapper by up to a sixth.
+_LIMITS = {"float32": (14.556, 16.635532), "float64": (_MAX_LLR, _MAX_LLR)}
 
 
 class Graph(NamedTuple):
@@ -44,12 +47,15 @@ def decode(llr: np.ndarray, graph: Graph, num_iter: int, early_exit: bool, codew
     ``early_exit`` stops a packet once its decisions meet all the checks.
     """
     items, length = len(graph.members) + 5 * len(graph.zeros), graph.k + codeword * len(graph.sent)
-    arguments = graph, num_iter + codeword, early_exit and not codeword
+    limits = tuple(math.tanh(limit / 2) for limit in _LIMITS[llr.dtype.name])
+    arguments = graph, num_iter + codeword, early_exit and not codeword, limits
     return parallel.map_rows(_ldpc, llr, length, np.float64, items, *arguments)
 
 
 @kernel
-def _ldpc(out: np.ndarray, packets: np.ndarray, graph: Graph, num_iter: int, early_exit: bool) -> None:
+def _ldpc(
+    out: np.ndarray, packets: np.ndarray, graph: Graph, num_iter: int, early_exit: bool, limits: tuple
+) -> None:
     groups, posteriors, count = real_view(packets), real_view(out), len(graph.zeros)
     channel, totals, before = real_tile(groups, count), real_tile(groups, count), real_tile(groups, count)
     messages = real_tile(groups, len(graph.members))  # From each check to each of its members.
@@ -64,7 +70,7 @@ def _ldpc(out: np.ndarray, packets: np.ndarray, graph: Graph, num_iter: int, ear
         for _ in range(num_iter):
             totals, before = before, totals
             copy(totals, channel)
-            _iterate(totals, before, messages, graph)
+            _iterate(totals, before, messages, graph, limits)
             for bit in range(
                 graph.k
             ):  # A packet that is done keeps its result, however long its neighbours take.
@@ -78,21 +84,23 @@ def _ldpc(out: np.ndarray, packets: np.ndarray, graph: Graph, num_iter: int, ear
 
 
 @step
-def _iterate(totals: Tile, before: Tile, messages: Tile, graph: Graph) -> None:
+def _iterate(totals: Tile, before: Tile, messages: Tile, graph: Graph, limits: tuple) -> None:
     """Renew each check's messages from the odds ``before``, and multiply them into the ``totals``."""
     # For each member: tanh(LLR / 2) without this check's word, and the product of that over the earlier members.
     own, earlier = real_tile(totals, len(totals)), real_tile(totals, len(totals))
+    certain, most = limits
     for check in range(len(graph.starts) - 1):
         first, product = graph.starts[check], splat(totals, 1.0)
         degree = graph.starts[check + 1] - first
         for i in range(degree):
             total, message = before[graph.members[first + i]], messages[first + i]
-            tanh = maximum(minimum((total - message) / (total + message), _MAX_TANH), -_MAX_TANH)
+            tanh = (total - message) / (total + message)
+            tanh = where(tanh > certain, _MAX_TANH, where(tanh < -certain, -_MAX_TANH, tanh))
             own[i], earlier[i] = tanh, product
             product *= tanh
         product = splat(totals, 1.0)
         for i in range(degree - 1, -1, -1):
-            others = earlier[i] * product
+            others = maximum(minimum(earlier[i] * product, most), -most)
             product *= own[i]
             messages[first + i] = message = (1.0 + others) / (1.0 - others)
             totals[graph.members[first + i]] *= message

@@ -5,6 +5,9 @@ frozen, but perhaps for the last, so that its outputs are all alike. LLRs are po
 
 Paths are never copied. A finished subtree tells from which path at its start each of the present ones descends, and
 its parent picks its numbers from those. Each path carries a *syndrome*: a bit for each sum that must end as 0.
+
+It works in double precision. Limited LLRs leave many paths all but tied, and single precision, which cannot order
+those, gave a fifth fewer packet errors than Sionna's decoder after an overconfident demapper.
 """
 
 from typing import Any as Tile
@@ -59,7 +62,7 @@ def decode(llr: np.ndarray, tree: Tree, list_size: int, early_exit: bool, penalt
 
     def run(rows: np.ndarray, paths: int) -> np.ndarray:
         items = paths * (3 * len(tree.zeros) + 32)
-        return parallel.map_rows(_polar, rows, len(tree.wanted) + 1, llr.dtype, items, tree, paths, penalty)
+        return parallel.map_rows(_polar, rows, len(tree.wanted) + 1, np.float64, items, tree, paths, penalty)
 
     found = run(llr, 1 if early_exit else list_size)
     if early_exit and list_size > 1:
@@ -130,8 +133,7 @@ def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int) -> 
         for i in range(half):
             for path in range(bits.shape[1]):
                 a, b = _limited(llr[2 * half + i, path]), _limited(llr[3 * half + i, path])
-                rest = (1.0 + exp(-abs(a + b))) / (1.0 + exp(-abs(a - b)))
-                llr[half + i, path] = maximum(a + b, 0.0) - maximum(a, b) + log(rest)
+                llr[half + i, path] = log(1.0 + exp(a + b)) - log(exp(a) + exp(b))
 
 
 @step
@@ -140,24 +142,21 @@ def _decide(bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile,
     paths, flips, limit, cost = len(bit), leaf[2], leaf[3], splat(llr, 0.0)
     costs, before = real_tile(llr, (2, paths)), real_tile(llr, paths)
     for path in range(paths):
-        cost, total = metrics[path], splat(llr, 0.0)
+        zero = one = splat(llr, 0.0)
         for i in range(len(llr)):
             value = _limited(llr[i, path])
-            cost += maximum(-value, 0.0) + log(1.0 + exp(-abs(value)))
-            total += value
-        costs[0, path], costs[1, path] = cost, cost + total
-        metrics[path], parents[path], bit[path] = splat(llr, np.inf) if flips else cost, path, 1.0
+            zero, one = zero + log(1.0 + exp(-value)), one + log(1.0 + exp(value))
+        costs[0, path], costs[1, path] = metrics[path] + zero, metrics[path] + one
+        metrics[path], parents[path], bit[path] = splat(llr, np.inf) if flips else costs[0, path], path, 1.0
     if not flips:
         return splat(llr, np.inf)
 
-    for choice in range(
-        2 * paths
-    ):  # Insert each choice into the sorted list. A tag of paths or more means a 1.
-        one, path = divmod(choice, paths)
-        cost = costs[one, path] + where((syndromes[path] ^ one * flips) < limit, 0.0, _IMPOSSIBLE)
-        tag = splat(llr, choice)
+    for choice in range(2 * paths):  # Insert each after those no worse. A tag of paths or more means a 1.
+        digit, path = divmod(choice, paths)
+        cost = costs[digit, path] + where((syndromes[path] ^ digit * flips) < limit, 0.0, _IMPOSSIBLE)
+        own, tag = cost, splat(llr, choice)
         for place in range(min(choice + 1, paths)):
-            better, displaced, its_tag = cost < metrics[place], metrics[place], parents[place]
+            better, displaced, its_tag = own < metrics[place], metrics[place], parents[place]
             metrics[place], parents[place] = minimum(cost, displaced), where(better, tag, its_tag)
             cost, tag = maximum(displaced, cost), where(better, its_tag, tag)
     copy(before, syndromes)

@@ -16,7 +16,7 @@ class Packets(NamedTuple):
     code: str
     k: int
     ebno_db: float
-    count: int = 48
+    packets: int = 48
     method: str = "decode"
     decoder: str = "sionna"
     early_exit: bool = False
@@ -29,7 +29,7 @@ class Packets(NamedTuple):
         options |= {"early_exit": True} if self.early_exit else {}
         code, rng = getattr(ncsim, f"{self.code}Code")(self.k, **options), np.random.default_rng(0)
         mean = 4 * code.k / code.n * 10 ** (self.ebno_db / 10)
-        signs = 2 * np.asarray(code(rng.integers(2, size=(self.count, code.k)))) - 1
+        signs = 2 * np.asarray(code(rng.integers(2, size=(self.packets, code.k)))) - 1
         return getattr(code, self.method), rng.normal(mean * signs, np.sqrt(2 * mean)).astype(np.float32)
 
     def decisions(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class Packets(NamedTuple):
     def microseconds(self) -> float:
         """Return the time a packet."""
         decode, llr = self._made()
-        return 1e6 * median_seconds(lambda: decode(llr), 0.2) / self.count
+        return 1e6 * median_seconds(lambda: decode(llr), 0.2) / self.packets
 
 
 CASES = [

@@ -41,7 +41,7 @@ def _on_one_core(case: Case | Packets) -> float:
 
 
 def _small_over_large(case: Packets) -> float:
-    return case._replace(count=48).microseconds() / case.microseconds()
+    return case._replace(packets=48).microseconds() / case.microseconds()
 
 
 def _probabilities(case: Case, precision: str) -> np.ndarray:
@@ -64,7 +64,9 @@ def run(quick: bool, trees: list[Tree]) -> str:
     with contextlib.ExitStack() as stack:
         cache, targets = stack.enter_context(tempfile.TemporaryDirectory()), {"this CPU": trees}
         if LANE_BYTES == 64:
-            narrow = [versions.started(*tree[:2], NCSIM_CACHE_DIR=cache, **AVX2) for tree in trees]
+            narrow = [
+                versions.started(tree.name, tree.folder, NCSIM_CACHE_DIR=cache, **AVX2) for tree in trees
+            ]
             targets["AVX2"] = [*map(stack.enter_context, narrow)]
         rows = [
             [label, target, *_cells(own, _on_one_core, case, 3 if case is MANY_ANTENNAS else 15)]

@@ -64,8 +64,16 @@ def test_it_gives_sionnas_llrs():
         np.testing.assert_allclose(np.clip(found, -20, 20), wanted, atol=1e-4)
 
 
+def test_in_single_precision_it_saturates_as_sionnas_does():
+    sionnas, own = (ncsim.LDPCCode(104, decoder=name) for name in ("sionna", "compiled"))
+    llr = noisy(own, 4, 30)[1]
+    wanted = sionnas.decode_soft(llr)[1].numpy()
+    assert np.isclose(np.abs(wanted), 16.6355, atol=1e-3).any()
+    np.testing.assert_allclose(own.decode_soft(llr)[1], wanted, atol=1e-3)
+
+
 def test_the_longest_code_stays_finite_on_certain_llrs_right_or_wrong():
-    code = ncsim.LDPCCode(8448, num_iter=6, **COMPILED)
+    code = ncsim.LDPCCode(8448, num_iter=6, precision="double", **COMPILED)
     bits, llr = noisy(code, 2, 30, ruined=np.array([[0], [0.3]]))
     decoded = code.decode(llr).numpy()
     np.testing.assert_array_equal(decoded[0] > 0, bits[0])
