@@ -30,7 +30,7 @@ class LDPCCode(StandardCode):
         n: the codeword length; 3k by default.
         num_iter: the decoder's iterations.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same algorithm.
-        early_exit: whether the compiled ``decode`` leaves a packet once its checks hold. ``decode_soft`` never does.
+        early_exit: whether the compiled ``decode`` leaves a packet once its checks hold; ``decode_soft`` never does.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 

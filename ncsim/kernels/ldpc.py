@@ -22,6 +22,9 @@ _MAX_TANH = math.tanh(_MAX_LLR / 2)
 # By precision: the LLR from which Sionna's decoder takes a bit for certain, and the most that its checks can say. In
 # single they come from its rounding, and move the error floor of an overconfident demapper by up to a sixth.
 _LIMITS = {"float32": (14.556, 16.635532), "float64": (_MAX_LLR, _MAX_LLR)}
+# With an early exit, the iterations in a row after which the checks must hold. A short code may leave a codeword
+# again: with one, the packet errors at k=40 fell by 0.5%.
+_SETTLED = 2
 
 
 class Graph(NamedTuple):
@@ -44,7 +47,7 @@ def decode(llr: np.ndarray, graph: Graph, num_iter: int, early_exit: bool, codew
     """Return the a-posteriori LLRs of the information bits, and if asked then of the ``codeword``, from ``llr``.
 
     With the codeword, the information bits get one more iteration, as they do from Sionna's decoder. Without it,
-    ``early_exit`` stops a packet once its decisions meet all the checks.
+    ``early_exit`` stops a packet once its decisions have met all the checks twice in a row.
     """
     items, length = len(graph.members) + 5 * len(graph.zeros), graph.k + codeword * len(graph.sent)
     limits = tuple(math.tanh(limit / 2) for limit in _LIMITS[llr.dtype.name])
@@ -60,7 +63,7 @@ def _ldpc(
     channel, totals, before = real_tile(groups, count), real_tile(groups, count), real_tile(groups, count)
     messages = real_tile(groups, len(graph.members))  # From each check to each of its members.
     for group in range(len(groups)):
-        found, done = posteriors[group], splat(groups, 0.0)
+        found, streak = posteriors[group], splat(groups, 0.0)
         for bit in range(count):
             channel[bit] = math.exp(_MAX_LLR) if graph.zeros[bit] else 1.0
         for i in range(len(graph.sent)):
@@ -74,10 +77,11 @@ def _ldpc(
             for bit in range(
                 graph.k
             ):  # A packet that is done keeps its result, however long its neighbours take.
-                found[bit] = where(done > 0.0, found[bit], totals[bit])
+                found[bit] = where(streak < _SETTLED, totals[bit], found[bit])
             if early_exit:
-                done = maximum(done, _holds(totals, graph))
-                if not any_lane(done < 1.0):
+                longer = where(_holds(totals, graph) > 0.0, streak + 1.0, 0.0)
+                streak = where(streak < _SETTLED, longer, streak)
+                if not any_lane(streak < _SETTLED):
                     break
         for i in range(len(found)):
             found[i] = -log(found[i] if i < graph.k else before[graph.sent[i - graph.k]])

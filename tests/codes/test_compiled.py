@@ -80,12 +80,12 @@ def test_the_longest_code_stays_finite_on_certain_llrs_right_or_wrong():
     assert 500 < np.abs(decoded).max() <= 620.1
 
 
-def test_each_packet_leaves_at_the_first_iteration_at_which_its_checks_hold():
+def test_each_packet_leaves_once_its_own_checks_have_held_twice_in_a_row():
     code = ncsim.LDPCCode(40, num_iter=8, precision="double", **EXITING)
     llr, left = np.r_[noisy(code, 10, 2.5)[1], np.zeros((1, 120))], []
     for packet, found in zip(llr, code.decode(llr), strict=True):
         steps = list(propagate(40, 120, packet, 8))
-        left.append(next((i for i, step in enumerate(steps) if step[2]), 7))
+        left.append(next((i for i in range(1, 8) if steps[i - 1][2] and steps[i][2]), 7))
         np.testing.assert_allclose(found, steps[left[-1]][0], atol=1e-6)
     assert len(set(left)) > 2
     plain = ncsim.LDPCCode(40, num_iter=8, precision="double", **COMPILED)
