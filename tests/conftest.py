@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests import quick
+
 ROOT = Path(__file__).parent.parent
 
 # Compiled kernels are kept between runs, but apart from the user's own cache.
@@ -53,13 +55,19 @@ ORDER = [
 ]
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run a sample that touches every part")
+
+
+def pytest_collection_modifyitems(config, items):
     def place(item):
         return next(
             (i for i, start in enumerate(ORDER) if item.nodeid.startswith(f"tests/{start}")), len(ORDER)
         )
 
     items.sort(key=place)
+    if config.getoption("--quick"):
+        items[:] = quick.sample(items)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ def check_reusable(
     """Refuse a link whose packets cannot be made of other packets' blocks."""
     if tracked:
         raise InputError(
-            "reuse deals blocks apart, and a demapper that needs whole frames, as ep-track does, ties them together: "
+            "reuse deals blocks apart, and ep-track ties them together, as does any demapper that needs whole frames: "
             "leave reuse out, or take ep"
         )
     if not coded:

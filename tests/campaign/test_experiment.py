@@ -76,7 +76,7 @@ def test_any_value_is_taken_or_refused_with_a_message(key, value):
         ({"curve": [{"max_frames": 1}]}, "needs a demapper"),
         ({"code": "none", "extrinsic_scale": 0.8}, "scales the decoder's input"),
         ({"code": "none", "passes": 2}, "passes needs the code"),
-        ({"code": "ldpc", "decoder": "compiled"}, "decoder needs the code turbo"),
+        ({"code": "none", "decoder": "compiled"}, "decoder needs the code turbo or ldpc or polar"),
         ({"info_bits": 1000}, "992 and 1008"),
         ({"draws": 3}, "needs correlated"),
         ({"fading": "uncorrelated", "spacing": 1}, "no effect"),

@@ -162,6 +162,16 @@ def test_reuse_takes_the_compiled_decoder_unless_a_folder_was_begun_with_sionnas
         run(Experiment(**given, reuse=2, decoder="compiled"), tmp_path)
 
 
+def test_a_shared_decoder_goes_to_each_swept_code_unless_the_turbo_code_is_among_them():
+    def decoders(codes):
+        curves = Experiment(demapper="ep", decoder="compiled", sweep=f"code={codes}").curves
+        return [curve.job.code.options["decoder"] for curve in curves]
+
+    assert decoders("ldpc,polar") == decoders("turbo,ldpc(decoder=compiled)") == ["compiled"] * 2
+    with pytest.warns(UserWarning, match=r"write polar\(decoder=compiled\)"):
+        assert decoders("turbo,polar") == ["compiled", "sionna"]
+
+
 @pytest.mark.parametrize("kind", [ncsim.TurboCode, ncsim.LDPCCode, ncsim.PolarCode])
 def test_the_choice_is_checked_and_survives_a_subclasss_config(kind):
     for options, message in [({"decoder": "fast"}, "decoder"), ({"early_exit": True}, "has no early_exit")]:

@@ -13,7 +13,7 @@ from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
-from ncsim.support import InputError
+from ncsim.support import InputError, notices
 
 Table = dict[str, Any]
 
@@ -58,6 +58,7 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
         options = {key: own.pop(key) for key in swept_options}
         own |= assuming(base, {"assume": {key.partition(".")[2]: own.pop(key) for key in assumed}}, own)
         idle = _idle(own) + ["codeword_bits"] * (whole_turbo and spelled(own.get("code")) == "turbo")
+        idle += ["decoder"] * _keeps_sionnas(base, own, owns)
         settings = Settings(
             **{key: value for key, value in overlay(base, own).items() if key not in idle} | own
         )
@@ -116,6 +117,21 @@ def _idle(own: Table) -> list[str]:
         idle += [flag for flag, option in FLAGS.items() if not code.takes(flag) or option in code.options]
         idle += ["passes", "extrinsic_scale"] * (code.name == "none")
     return idle
+
+
+def _keeps_sionnas(base: Table, own: Table, owns: Sequence[Table]) -> bool:
+    """Return whether a shared compiled ``decoder`` must skip this curve's code, as stored experiments rely on.
+
+    That is so for an LDPC or polar code that is set against the turbo code.
+    """
+    if base.get("decoder") != "compiled" or "decoder" in own or "code" not in own:
+        return False
+    code = CodeSpec.parse(own["code"])
+    names = (CodeSpec.parse(each.get("code", base.get("code", "turbo"))).name for each in owns)
+    skipped = code.name in ("ldpc", "polar") and "decoder" not in code.options and "turbo" in names
+    if skipped and base.get("reuse", 1) == 1:
+        notices.warn(f"decoder goes to the turbo code alone here: write {code.name}(decoder=compiled) too")
+    return skipped
 
 
 def _keeps_turbo_whole(base: Table, owns: Sequence[Table]) -> bool:
