@@ -29,9 +29,10 @@ def adjoint(matrices):
 
 
 def run(function, *arrays, dtype=np.float64, constants=()):
-    """Call a kernel on one group of lanes, and return its arrays afterwards."""
+    """Call a kernel on each group of lanes, and return its arrays afterwards."""
     packed = [parallel.to_lanes(array, dtype) for array in arrays]
-    function(*(array[0] for array in packed), *constants)
+    for group in zip(*packed, strict=True):
+        function(*group, *constants)
     rows = [parallel.from_lanes(array, 8) for array in packed]
     return [row @ [1, 1j] if np.iscomplexobj(array) else row for row, array in zip(rows, arrays, strict=True)]
 
