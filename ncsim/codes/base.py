@@ -196,7 +196,7 @@ def _given(code: Code, name: str, value: TensorLike, **length: int) -> tf.Tensor
 
 def _clipped(code: Code, llr: TensorLike) -> tf.Tensor:
     llr = _given(code, "llr", llr, n=code.n)
-    require(~tf.math.is_nan(llr), "llr holds NaN")
+    require_values(llr, lambda llr: llr == llr, "llr holds NaN")
     return tf.clip_by_value(llr, -MAX_LLR, MAX_LLR)
 
 
@@ -212,5 +212,7 @@ def _returned(code: Code, method: str, result: TensorLike, like: tf.Tensor, leng
 
 
 def _finite(code: Code, llr: tf.Tensor) -> tf.Tensor:
+    if tf.executing_eagerly() and np.isfinite(llr).all():
+        return llr
     require(~tf.math.is_nan(llr), f"the decoder of {type(code).__name__} returned NaN")
     return tf.where(tf.math.is_inf(llr), _CERTAIN * tf.sign(llr), llr)

@@ -102,11 +102,18 @@ def map_rows(
         kernel(found, lanes, *arguments)
         results[part] = from_lanes(found, part.stop - part.start)
 
-    share(task, len(rows), lane_count(dtype), tile_items, rows.shape[1] + length)
+    share(task, len(rows), lane_count(dtype), tile_items, rows.shape[1] + length, brisk=True)
     return results
 
 
-def share(task: Callable[[slice], None], count: int, width: int, tile_items: int, row_items: int) -> None:
+def share(
+    task: Callable[[slice], None],
+    count: int,
+    width: int,
+    tile_items: int,
+    row_items: int,
+    brisk: bool = False,
+) -> None:
     """Run ``task`` over ``count`` rows, in slices of whole groups, on all threads; inside a task, on its own.
 
     Args:
@@ -115,6 +122,7 @@ def share(task: Callable[[slice], None], count: int, width: int, tile_items: int
         width: the rows in a group.
         tile_items: a bound on the real lanes that the task's kernel holds in its tiles.
         row_items: the real numbers of a row's input and output, which bound the size of a slice.
+        brisk: whether even the largest slice is short. The caller then works too, and still hears Ctrl-C in time.
     """
     groups, nested = -(-count // width), threading.current_thread().name == _THREAD_NAME
     available = 1 if nested else get_num_threads()
@@ -124,7 +132,7 @@ def share(task: Callable[[slice], None], count: int, width: int, tile_items: int
 
     def work() -> None:
         nonlocal taken
-        size = largest if nested else 1
+        size = largest if nested or brisk else 1
         try:
             with workspace.reserved(tile_items * LANE_BYTES):
                 while not errors and taken < groups:
@@ -140,8 +148,8 @@ def share(task: Callable[[slice], None], count: int, width: int, tile_items: int
         ended.put(None)
 
     try:
-        for _ in range(num_threads):
-            work() if nested else _pool(available).put(work)
+        for left in reversed(range(num_threads)):
+            work() if not left and (nested or brisk) else _pool(available).put(work)
         for _ in range(num_threads):
             ended.get()
     except BaseException as interruption:
