@@ -117,7 +117,9 @@ CODES: dict[str, CodeEntry] = {
     "polar": CodeEntry(
         "PolarCode",
         "polar",
-        _options(64, list_size=Option(8, _list_size)),
+        _options(
+            64, list_size=Option(8, _list_size), llr_max=Option(30.0, partial(checks.number, low=1, high=300))
+        ),
         _polar_length,
         soft=False,
         revision=lambda curve: int(polar.differs_from_sionnas(curve["info_bits"], curve["codeword_bits"])),

@@ -12,11 +12,13 @@ from sionna.phy.fec.polar import PolarEncoder, PolarSCLDecoder
 
 from ncsim.catalog import polar
 from ncsim.catalog.codes import CODES
+from ncsim.codes.base import MAX_LLR
 from ncsim.codes.rate_matching import combine
 from ncsim.codes.standard import StandardCode
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy
 from ncsim.layers.settings import Setting
+from ncsim.support import notices
 
 if TYPE_CHECKING:
     from ncsim.kernels.polar import Tree
@@ -26,6 +28,8 @@ _PACKETS_AT_ONCE = 64
 _decoding = threading.Lock()
 # The LLR of a shortened bit, and the metric of a path that breaks a parity check.
 _KNOWN_ZERO, _IMPOSSIBLE = -100.0, 1e9
+# The share of certain LLRs from which the limit of 30 begins to cost packets.
+_MANY = 0.15
 
 
 @serializable
@@ -39,13 +43,16 @@ class PolarCode(StandardCode):
         k: the packet length without the CRC, 12 to 1013.
         n: the codeword length, up to 1088; by default 3k, or that limit.
         list_size: the paths that the decoder keeps, a power of two.
+        llr_max: the limit on the LLRs inside the decoder, up to 300. Sionna's 30 makes the error rate rise again at
+            high SNR, since a wrong bit then costs a path no more than a few wrong LLRs do.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same algorithm.
         early_exit: whether the compiled decoder tries a list of one first.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
-    catalog_name = "polar"
+    catalog_name, _warned = "polar", False
     list_size = Setting(CODES["polar"].options["list_size"].check)
+    llr_max = Setting(CODES["polar"].options["llr_max"].check)
 
     def __init__(
         self,
@@ -53,6 +60,7 @@ class PolarCode(StandardCode):
         n: int | None = None,
         list_size: int = 8,
         *,
+        llr_max: float = 30.0,
         decoder: str = "sionna",
         early_exit: bool = False,
         precision: str | None = None,
@@ -60,7 +68,7 @@ class PolarCode(StandardCode):
     ) -> None:
         n = CODES["polar"].clean("polar", {"k": k, "n": n})["n"]
         super().__init__(k, n, decoder, early_exit, precision=precision, **kwargs)
-        self.list_size = list_size
+        self.list_size, self.llr_max = list_size, llr_max
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
         return tf.matmul(bits, self._generator) % 2
@@ -73,7 +81,7 @@ class PolarCode(StandardCode):
         return call_numpy(lambda rows: [decide(rows)], [tf.stop_gradient(llr)], [self.rdtype], what, mend)[0]
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"list_size": self.list_size}
+        return super().arguments() | {"list_size": self.list_size, "llr_max": self.llr_max}
 
     def _revision(self, num_passes: int) -> int:
         return CODES["polar"].revision({"info_bits": self.k, "codeword_bits": self.n})
@@ -91,10 +99,21 @@ class PolarCode(StandardCode):
         count = self._decoder.layout.segments
 
         def decode(llr: np.ndarray) -> np.ndarray:
+            self._warn_of_limit(llr[:_PACKETS_AT_ONCE])
             segments = llr[:, : self.n - self.n % count].reshape(-1, self.n // count)
             return decide(segments).reshape(-1, self.k + self.k % count)[:, -self.k :]
 
         return decode
+
+    def _warn_of_limit(self, llr: np.ndarray) -> None:
+        """Warn once if many LLRs are certain, but not all, as they would be in a trial without noise."""
+        certain = np.count_nonzero(np.abs(llr) >= MAX_LLR)
+        if self.llr_max <= 30 and not self._warned and _MANY * llr.size < certain < llr.size:
+            self._warned = True
+            notices.warn(
+                "at this SNR the polar decoder's limit on LLRs causes errors, and more as the SNR rises: take "
+                "polar(llr_max=300), or PolarCode(llr_max=300)"
+            )
 
     @cached_property
     def _tree(self) -> "Tree":
@@ -108,7 +127,9 @@ class PolarCode(StandardCode):
         for bit, place in enumerate(sorted(layout.checks, reverse=True), layout.crc):
             flips[[place, *layout.checks[place]]] += 1 << bit
             limits[place] = 1 << bit
-        return Tree(np.array(leaves(flips, limits)), layout.sent, layout.zeros, layout.data[:length])
+        return Tree(
+            np.array(leaves(flips, limits)), layout.sent, layout.zeros, layout.data[:length], self.llr_max
+        )
 
     @cached_property
     def _generator(self) -> np.ndarray:
@@ -127,16 +148,17 @@ class PolarCode(StandardCode):
     @cached_property
     def _decoder(self) -> "_ListDecoder":
         with tf.init_scope():
-            return _ListDecoder(polar.layout(self.k, self.n), self.list_size)
+            return _ListDecoder(polar.layout(self.k, self.n), self.list_size, self.llr_max)
 
 
 class _ListDecoder(PolarSCLDecoder):
     """Sionna's decoder in its NumPy form, which is several times faster than the graph, for one segment."""
 
-    def __init__(self, layout: polar.Layout, list_size: int) -> None:
+    def __init__(self, layout: polar.Layout, list_size: int, llr_max: float) -> None:
         frozen = np.setdiff1d(np.arange(layout.size), [*layout.data, *layout.checks])
         super().__init__(frozen, layout.size, list_size, cpu_only=True)
-        self.layout, self.penalty = layout, float(self.llr_max * self.k)  # That of a path that fails the CRC.
+        self.layout, self._llr_max = layout, llr_max
+        self.penalty = llr_max * self.k  # That of a path that fails the CRC.
         self.with_crc = CRCEncoder(f"CRC{layout.crc}")(np.eye(len(layout.data) - layout.crc)).numpy()
 
     def decide(self, llr: np.ndarray) -> np.ndarray:

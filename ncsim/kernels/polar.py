@@ -23,8 +23,8 @@ from ncsim.kernels.simd.linalg import copy, fill
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import real_tile, real_view
 
-# Sionna's limit on an LLR, the LLR of a shortened bit, and the metric of a path that breaks a parity check.
-_MAX_LLR, _KNOWN_ZERO, _IMPOSSIBLE = 30.0, 100.0, 1e9
+# The LLR of a shortened bit, and the metric of a path that breaks a parity check.
+_KNOWN_ZERO, _IMPOSSIBLE = 100.0, 1e9
 
 
 class Tree(NamedTuple):
@@ -36,12 +36,14 @@ class Tree(NamedTuple):
         sent: ``[n]``, the output of the mother code that each LLR belongs to.
         zeros: ``[N]``, whether each output is known to be 0.
         wanted: the inputs that hold the packet.
+        llr_max: the limit on the LLRs that enter a check or a metric.
     """
 
     leaves: np.ndarray
     sent: np.ndarray
     zeros: np.ndarray
     wanted: np.ndarray
+    llr_max: float
 
 
 def leaves(flips: np.ndarray, limits: np.ndarray, first: int = 0) -> list[tuple[int, ...]]:
@@ -86,14 +88,14 @@ def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty
             llr[size + tree.sent[i], 0] -= groups[group, i]
         for i in range(size):
             fill(llr[size + i], llr[size + i, 0])
-        fill(metrics, _MAX_LLR)
+        fill(metrics, tree.llr_max)
         fill(syndromes, 0.0)
         metrics[0], passed_over = 0.0, splat(groups, np.inf)
 
         for leaf in tree.leaves:
             first, width = leaf[0], leaf[1]
-            _descend(llr, bits, ancestors, first, width)
-            other = _decide(bits[first], parents, metrics, syndromes, llr[width : 2 * width], leaf)
+            _descend(llr, bits, ancestors, first, width, tree.llr_max)
+            other = _decide(bits[first], parents, metrics, syndromes, llr[width : 2 * width], leaf, tree)
             passed_over = minimum(passed_over, other)
             _ascend(bits, ancestors, parents, first, width)
 
@@ -115,12 +117,12 @@ def _pick(values: Tile, path: Tile) -> Tile:
 
 
 @inlined
-def _limited(llr: Tile) -> Tile:
-    return maximum(minimum(llr, _MAX_LLR), -_MAX_LLR)
+def _limited(llr: Tile, limit: float) -> Tile:
+    return maximum(minimum(llr, limit), -limit)
 
 
 @step
-def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int) -> None:
+def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int, limit: float) -> None:
     """Find the LLRs of a leaf: turn right after the last finished subtree, and then always left."""
     half = first & -first if first else len(bits)
     for path in range(bits.shape[1] * (first > 0)):
@@ -132,19 +134,21 @@ def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int) -> 
         half //= 2
         for i in range(half):
             for path in range(bits.shape[1]):
-                a, b = _limited(llr[2 * half + i, path]), _limited(llr[3 * half + i, path])
+                a, b = _limited(llr[2 * half + i, path], limit), _limited(llr[3 * half + i, path], limit)
                 llr[half + i, path] = log(1.0 + exp(a + b)) - log(exp(a) + exp(b))
 
 
 @step
-def _decide(bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile, leaf: np.ndarray) -> Tile:
+def _decide(
+    bit: Tile, parents: Tile, metrics: Tile, syndromes: Tile, llr: Tile, leaf: np.ndarray, tree: Tree
+) -> Tile:
     """Give each path both values of a leaf's bit, and keep the best. With one path, return the other's metric."""
     paths, flips, limit, cost = len(bit), leaf[2], leaf[3], splat(llr, 0.0)
     costs, before = real_tile(llr, (2, paths)), real_tile(llr, paths)
     for path in range(paths):
         zero = one = splat(llr, 0.0)
         for i in range(len(llr)):
-            value = _limited(llr[i, path])
+            value = _limited(llr[i, path], tree.llr_max)
             zero, one = zero + log(1.0 + exp(-value)), one + log(1.0 + exp(value))
         costs[0, path], costs[1, path] = metrics[path] + zero, metrics[path] + one
         metrics[path], parents[path], bit[path] = splat(llr, np.inf) if flips else costs[0, path], path, 1.0
