@@ -29,7 +29,7 @@ _decoding = threading.Lock()
 # The LLR of a shortened bit, and the metric of a path that breaks a parity check.
 _KNOWN_ZERO, _IMPOSSIBLE = -100.0, 1e9
 # The share of certain LLRs from which the limit of 30 begins to cost packets.
-_MANY = 0.15
+_MANY = 0.1
 
 
 @serializable
