@@ -122,11 +122,11 @@ def _sionna_decoder(
     )
     with tf.init_scope():
         information = build()
+        if not codeword:
+            return tiled_xla(lambda llr: information(llr), 16, n, encoder.rdtype)
         whole = build(vn_update=unclipped(vn_update_sum), return_infobits=False, return_state=True)
 
     def decode(llr: tf.Tensor) -> tf.Tensor:
-        if not codeword:
-            return information(llr)
         # The first information bits are not in the codeword; one more iteration reads them out.
         posteriors, messages = whole(llr)
         return tf.concat([information(llr, num_iter=1, msg_v2c=messages), posteriors], -1)

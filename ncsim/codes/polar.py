@@ -107,8 +107,9 @@ class PolarCode(StandardCode):
 
     def _warn_of_limit(self, llr: np.ndarray) -> None:
         """Warn once if many LLRs are certain, but not all, as they would be in a trial without noise."""
-        certain = np.count_nonzero(np.abs(llr) >= MAX_LLR)
-        if self.llr_max <= 30 and not self._warned and _MANY * llr.size < certain < llr.size:
+        if self._warned or self.llr_max > 30:
+            return
+        if _MANY * llr.size < np.count_nonzero(np.abs(llr) >= MAX_LLR) < llr.size:
             self._warned = True
             notices.warn(
                 "at this SNR the polar decoder's limit on LLRs causes errors, and more as the SNR rises: take "

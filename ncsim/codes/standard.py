@@ -23,9 +23,8 @@ class StandardCode(Code):
     def __init__(self, k: int, n: int, decoder: str, early_exit: bool, **kwargs: Any) -> None:
         super().__init__(k, n, **kwargs)
         for name, value in self._checked(decoder, early_exit).items():
-            if isinstance(
-                getattr(type(self), name), Setting
-            ):  # A user's subclass may have a method of that name.
+            # A user's subclass may have a method of that name.
+            if isinstance(getattr(type(self), name), Setting):
                 setattr(self, name, value)
 
     @property

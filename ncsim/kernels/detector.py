@@ -161,9 +161,8 @@ class Detector:
             return
         tables, uniform, arguments, tile_items = self._constants(dtype, negligible)
         shapes = [*(result.shape[1:] for result in results), ()]
-        rank = (
-            int(tables.ranks[0]) if len(set(tables.ranks)) == 1 else 0
-        )  # With 0, steps read each user's as they run.
+        # With 0, the steps read each user's rank as they run.
+        rank = int(tables.ranks[0]) if len(set(tables.ranks)) == 1 else 0
 
         @np.errstate(over="ignore", invalid="ignore")
         def task(part: slice) -> None:

@@ -74,9 +74,8 @@ def _ldpc(
             totals, before = before, totals
             copy(totals, channel)
             _iterate(totals, before, messages, graph, limits)
-            for bit in range(
-                graph.k
-            ):  # A packet that is done keeps its result, however long its neighbours take.
+            # A packet that is done keeps its result, however long its neighbours take.
+            for bit in range(graph.k):
                 found[bit] = where(streak < _SETTLED, totals[bit], found[bit])
             if early_exit:
                 longer = where(_holds(totals, graph) > 0.0, streak + 1.0, 0.0)

@@ -16,7 +16,7 @@ from ncsim.kernels.model import LOG_ZERO, SignalModel
 from ncsim.kernels.probabilities import log_add, log_sum, peak
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, minimum, splat, where
-from ncsim.kernels.simd.linalg import cholesky, copy
+from ncsim.kernels.simd.linalg import cholesky, copy, pick
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import score
@@ -66,7 +66,7 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
             energy, log_det = _fit(a, y[group], columns)
             joint = -energy - log_det
             for k in range(num_users):
-                joint += _pick(log_prior[k], centre[k])
+                joint += pick(log_prior[k], centre[k])
             misfit, top = where(joint > top, energy, misfit), maximum(joint, top)
             for k in range(num_users):
                 line = lines[c, k, : tables.sizes[k]]
@@ -92,14 +92,6 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
                 scores[k, i] = log_add(scores[k, i], fallback[i] + shift)
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)
         real_view(outputs.diagnosis)[group] = misfit
-
-
-@step
-def _pick(values: Tile, index: Tile) -> Tile:
-    picked = values[0]
-    for i in range(1, len(values)):
-        picked = where(index == i, values[i], picked)
-    return picked
 
 
 @step
@@ -140,7 +132,7 @@ def _record(line: Tile, unvisited: Tile, centres: Tile, k: int, joint: Tile) -> 
                 unvisited[earlier, i] = where(same & (centre[k] == i), LOG_ZERO, unvisited[earlier, i])
     # A centre that the priors rule out has no finite score to anchor its line.
     counts = (fresh > 0.0) & (joint > LOG_ZERO / 2)
-    shift = joint - _pick(line, centre[k])
+    shift = joint - pick(line, centre[k])
     for i in range(len(line)):
         line[i] = where(counts, line[i] + shift, LOG_ZERO)
         unvisited[c, i] = where(centre[k] == i, LOG_ZERO, line[i])
@@ -173,7 +165,7 @@ def _marginal(scores: Tile, lines: Tile, fresh: Tile, centres: Tile, ep: Tile, k
         log_probability = splat(scores, 0.0)
         for other in range(len(ep)):
             if other != k:
-                log_probability += _pick(ep[other, :num_points], centres[c, other])
+                log_probability += pick(ep[other, :num_points], centres[c, other])
         first = first if c else log_probability
         covered = fma(exp(log_probability), fresh[c], covered)
     missed = log_sum(lines[0, :count]) - first + log(maximum(1.0 - covered, 1e-7))

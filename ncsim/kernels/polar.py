@@ -19,7 +19,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from ncsim.kernels.simd import parallel
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import exp, fma, log, maximum, minimum, splat, where
-from ncsim.kernels.simd.linalg import copy, fill
+from ncsim.kernels.simd.linalg import copy, fill, pick
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import real_tile, real_view
 
@@ -108,15 +108,6 @@ def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty
 
 
 @inlined
-def _pick(values: Tile, path: Tile) -> Tile:
-    """Return ``values[path]``, for a path that differs from lane to lane."""
-    value = values[0]
-    for other in range(1, len(values)):
-        value = where(path == other, values[other], value)
-    return value
-
-
-@inlined
 def _limited(llr: Tile, limit: float) -> Tile:
     return maximum(minimum(llr, limit), -limit)
 
@@ -128,7 +119,7 @@ def _descend(llr: Tile, bits: Tile, ancestors: Tile, first: int, width: int, lim
     for path in range(bits.shape[1] * (first > 0)):
         parent = ancestors[trailing_zeros(half), path]
         for i in range(half):
-            upper, lower = _pick(llr[2 * half + i], parent), _pick(llr[3 * half + i], parent)
+            upper, lower = pick(llr[2 * half + i], parent), pick(llr[3 * half + i], parent)
             llr[half + i, path] = fma(upper, bits[first - half + i, path], lower)
     while half > width:
         half //= 2
@@ -167,7 +158,7 @@ def _decide(
     for path in range(paths):
         zero = parents[path] < paths
         bit[path], parents[path] = where(zero, 1.0, -1.0), parents[path] - where(zero, 0.0, paths)
-        syndromes[path] = _pick(before, parents[path]) ^ where(zero, 0.0, flips)
+        syndromes[path] = pick(before, parents[path]) ^ where(zero, 0.0, flips)
     return cost
 
 
@@ -182,9 +173,9 @@ def _ascend(bits: Tile, ancestors: Tile, parents: Tile, first: int, width: int) 
         for i in range(first, first + width):
             copy(left, bits[i])
             for path in range(len(parents)):
-                bits[i, path] = _pick(left, parents[path]) * bits[i + width, path]
+                bits[i, path] = pick(left, parents[path]) * bits[i + width, path]
         for path in range(len(parents)):
-            parents[path] = _pick(ancestors[trailing_zeros(width)], parents[path])
+            parents[path] = pick(ancestors[trailing_zeros(width)], parents[path])
         width *= 2
     copy(ancestors[trailing_zeros(width)], parents)
 
@@ -194,7 +185,7 @@ def _read_inputs(out: Tile, bits: Tile, path: Tile, wanted: np.ndarray) -> None:
     """Write the wanted inputs of a path's codeword. The polar transform is its own inverse."""
     word, width = real_tile(bits, len(bits)), 1
     for i in range(len(word)):
-        word[i] = _pick(bits[i], path)
+        word[i] = pick(bits[i], path)
     while width < len(word):
         for i in range(len(word)):
             if not i & width:

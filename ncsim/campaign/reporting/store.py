@@ -42,6 +42,11 @@ class Store:
         self.curves: dict[str, CurveInfo] = {}
         self.tallies: Tallies = {}
 
+    @property
+    def counted(self) -> list[CurveInfo]:
+        """The curves that have counts."""
+        return [info for info in self.curves.values() if self.tallies.get(info.key)]
+
     def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
         """Announce the curves of a run."""
         self.curves |= {info.key: info for info in curves}

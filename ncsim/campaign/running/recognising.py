@@ -59,9 +59,8 @@ def _judged(curve: Curve, store: Store, notes: list[str]) -> tuple[Curve, Verdic
     revised = job.info.revised(
         {kind: _revision(link, kind) for kind in job.own_parts.keys() & {"code", "channel"}}
     )
-    counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
     for kind in job.own_parts:
-        rivals = [info for info in counted if info.shares(kind, revised) and not info.predates(revised)]
+        rivals = [info for info in store.counted if info.shares(kind, revised) and not info.predates(revised)]
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
         part = Examined(job, kind, link)
         now = part.witness(twin, snrs, notes, curve.least_frames)

@@ -118,8 +118,7 @@ def run(
 @contextlib.contextmanager
 def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]:
     """Give the curves as the store knows them, and leave the generators in the user's instances as they were."""
-    counted = [info for info in store.curves.values() if store.tallies.get(info.key)]
-    curves = [curve.as_begun(counted) for curve in curves]
+    curves = [curve.as_begun(store.counted) for curve in curves]
     if not any(curve.job.own_parts for curve in curves):
         yield curves
         return

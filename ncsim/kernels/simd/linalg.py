@@ -29,6 +29,15 @@ def scale(vector: Tile, factor: Tile) -> None:
 
 
 @inlined
+def pick(vector: Tile, index: Tile) -> Tile:
+    """Return ``vector[index]``, for an index that differs from lane to lane."""
+    picked = vector[0]
+    for i in range(1, len(vector)):
+        picked = where(index == i, vector[i], picked)
+    return picked
+
+
+@inlined
 def inner(a: Tile, b: Tile) -> Tile:
     """Return ``a^H b``."""
     total = splat(a, 0j)
