@@ -35,15 +35,21 @@ class _Command(typer.core.TyperCommand):
         return super().parse_args(ctx, args)
 
 
+def application(commands: Sequence[str] = COMMANDS) -> typer.Typer:
+    """Return the command line with these subcommands, and import no others."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for name in commands:
+        app.command(name, cls=_Command)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
+    return app
+
+
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 2 for bad input, 1 for a failure of the system."""
     words = list(sys.argv[1:] if args is None else args)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may hold letters that the terminal lacks.
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_options)
-    for name in [name for name in COMMANDS if words[:1] == [name]] or COMMANDS:
-        app.command(name, cls=_Command)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
+    app = application([name for name in COMMANDS if words[:1] == [name]] or COMMANDS)
     with warnings.catch_warnings(), notices.listening(functools.cache(_show_wait)):
         warnings.showwarning = _show_notice
         try:
