@@ -25,13 +25,13 @@ _CHUNK = 2**16
 def gmi_samples(
     log_posterior: ArrayLike, indices: ArrayLike, sizes: Sequence[int] | None = None, s: ArrayLike = S_GRID
 ) -> np.ndarray:
-    """Return ``sum_k log2(p_k(sent)^s / mean_i p_k(i)^s)``, whose mean, at the best s, is the GMI.
+    """Return ``sum_k log2(p_k(sent)^s / mean_i p_k(i)^s)``, whose mean, at the best s, is the :func:`gmi`.
 
     Args:
         log_posterior: ``[..., K, M]``.
         indices: ``[..., K]``, the symbols sent.
         sizes: each user's number of points; what follows them is padding. By default, M.
-        s: ``[S]`` exponents.
+        s: ``[S]`` exponents; by default ``S_GRID``, from 2^-21 to 8 in half octaves.
 
     Returns:
         ``[..., S]``.
@@ -65,13 +65,13 @@ def _user_gmi(log_p: np.ndarray, sent: np.ndarray, exponents: np.ndarray) -> np.
 def bit_gmi_samples(
     llr: ArrayLike, bits: ArrayLike, mask: ArrayLike = True, s: ArrayLike = S_GRID
 ) -> np.ndarray:
-    """Return ``sum(1 - log2(1 + exp(-s (2b - 1) llr)))``, whose mean, at the best s, is the bitwise GMI.
+    """Return ``sum(1 - log2(1 + exp(-s (2b - 1) llr)))``, whose mean, at the best s, is the :func:`bit_gmi`.
 
     Args:
         llr: ``[..., K, B]``, log p(1)/p(0).
         bits: ``[..., K, B]``, the bits sent.
         mask: ``[K, B]``, False for padding.
-        s: ``[S]`` exponents.
+        s: ``[S]`` exponents; by default ``S_GRID``, from 2^-21 to 8 in half octaves.
 
     Returns:
         ``[..., S]``.
@@ -108,17 +108,26 @@ def best_rate(mean_rates: ArrayLike) -> tuple[float, float]:
 
 
 def gmi(log_posterior: ArrayLike, indices: ArrayLike, sizes: Sequence[int] | None = None) -> float:
-    """Return the GMI over all the blocks, in bits a block. See :func:`gmi_samples`."""
+    """Return the generalised mutual information (GMI) over all the blocks, in bits a block.
+
+    It is a sum rate that a decoder can reach with these posteriors. :func:`gmi_samples` explains the arguments.
+    """
     return best_rate(gmi_samples(log_posterior, indices, sizes).reshape(-1, len(S_GRID)).mean(axis=0))[0]
 
 
 def bit_gmi(llr: ArrayLike, bits: ArrayLike, mask: ArrayLike = True) -> float:
-    """Return the bitwise GMI over all the blocks, in bits a block. See :func:`bit_gmi_samples`."""
+    """Return the bitwise generalised mutual information (GMI) over all the blocks, in bits a block.
+
+    It is a sum rate that a decoder can reach with these LLRs. :func:`bit_gmi_samples` explains the arguments.
+    """
     return best_rate(bit_gmi_samples(llr, bits, mask).reshape(-1, len(S_GRID)).mean(axis=0))[0]
 
 
 def rate_samples(joint_log_posterior: ArrayLike, sizes: Sequence[int]) -> np.ndarray:
-    """Return ``log2(p(S|Y) / p(S))`` from ``log p(S|Y)`` of the symbols sent. Its mean is I(S;Y)."""
+    """Return ``log2(p(S|Y) / p(S))`` for the symbols sent. Its mean is the mutual information I(S;Y).
+
+    ``joint_log_posterior`` is ``log p(S|Y)``, as an ``ExactDemapper`` gives it, and ``sizes`` each user's M.
+    """
     return np.log2(sizes).sum() + np.asarray(joint_log_posterior, float) / np.log(2)
 
 

@@ -39,7 +39,8 @@ def precoded(base: Any, num_users: int | None = None, precoder_type: int = 1) ->
         base: one user's constellation in ``C^dim``, or a list of K such constellations, one a user,
             whose sizes may differ.
         num_users: K; a list of bases implies it.
-        precoder_type: 1 or 2, see :func:`precoders`.
+        precoder_type: the form of the ``U_k``. Type 1 gives each user one channel use alone and shares the last
+            T - K. Type 2 silences each user in K - 1 channel uses, and needs T >= K(K - 1).
     """
     if isinstance(base, Sequence) and base and all(isinstance(item, Constellation) for item in base):
         bases = list(base)

@@ -163,7 +163,10 @@ class Demapper(ConstellationLayer):
         llr: bool = False,
         log_posterior: bool = False,
     ) -> Detection:
-        """Run once and return the decisions, with the ``llr`` and the ``log_posterior`` if asked."""
+        """Run once and return the decisions, with the ``llr`` and the ``log_posterior`` if asked.
+
+        The inputs are the call's, with the prior as ``prior_llr [..., K, B]`` or as ``log_prior [..., K, M]``.
+        """
         if (llr or log_posterior) and not self.soft_output:
             raise InputError(f"{type(self).__name__} gives only hard decisions")
         y = tf.cast(self.convert(y), self.cdtype)

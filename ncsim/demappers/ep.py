@@ -15,8 +15,9 @@ from ncsim.layers.base import serializable
 
 @serializable
 class EPDemapper(MessagePassingDemapper):
-    """The paper's Algorithm 1, with its three stabilisations.
+    """Expectation propagation (EP): the paper's Algorithm 1, with its three stabilisations.
 
+    In turn, it weighs each user's points against a Gaussian belief about what the others add to the block.
     It never inverts the singular Sigma_k, takes the absolute eigenvalues of C_k1, and damps all messages.
 
     Args:

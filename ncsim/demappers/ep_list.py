@@ -11,8 +11,9 @@ from ncsim.support import InputError
 
 @serializable
 class EPListDemapper(BuiltinDemapper):
-    """EP, followed by a short search of the exact posterior around its decision, MMSE-SIA's and POCIS's.
+    """Expectation propagation (EP), followed by a short search of the exact posterior.
 
+    The search starts from the decisions of ``EPDemapper``, ``MMSESIADemapper`` and ``POCISDemapper``.
     Where even the best hypothesis found explains the block badly, EP restarts in each cyclic order of the
     users, and a longer search starts from all the answers. The soft output sums
     the hypotheses visited, and follows EP for the probability that they miss. It has the Numba back end alone.

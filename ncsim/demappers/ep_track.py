@@ -46,8 +46,9 @@ def _channel(name: str, value: object) -> Channel:
 
 @serializable
 class EPTrackDemapper(EPDemapper):
-    """EP with one more factor: the Gaussian prior that ties a user's blocks together. It needs no pilots.
+    """Expectation propagation (EP) that tracks the channel from block to block. It needs no pilots.
 
+    It has one more factor than ``EPDemapper``: the Gaussian prior that ties a user's blocks together.
     ``y`` is ``[..., blocks, T, N]``, and each leading index is a frame. With independent blocks it is EP.
 
     Args:

@@ -18,8 +18,10 @@ from ncsim.layers.trainable import Points
 
 @serializable
 class EPAKDemapper(EPDemapper):
-    """EP in which, after the first iterations, the nearest ``C (x) correlation`` stands for C_k0.
+    """Expectation propagation (EP) with approximate Kronecker products (EPAK).
 
+    After the first iterations, the nearest Kronecker product ``C (x) correlation`` stands for the covariance C_k0
+    of the interference and noise.
     It fails under correlated fading, as the paper reports, and warns there.
 
     Args:

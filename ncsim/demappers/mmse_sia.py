@@ -11,7 +11,10 @@ from ncsim.layers.base import serializable
 
 @serializable
 class MMSESIADemapper(MessagePassingDemapper):
-    """The paper's Algorithm 2: each other user is Gaussian interference of covariance ``R (x) correlation``.
+    """Minimum mean square error estimation with successive interference approximation (MMSE-SIA).
+
+    It is the paper's Algorithm 2: each other user is Gaussian interference, whose covariance is the Kronecker
+    product ``R (x) correlation``, with R the mean of ``s s^H`` under that user's latest posterior.
 
     Args:
         num_iter: how often each user is visited; 6 by default.

@@ -17,8 +17,9 @@ from ncsim.support import InputError
 
 @serializable
 class POCISDemapper(BuiltinDemapper):
-    """Projects the interference away and then detects one user; only hard decisions pass between users.
+    """Projection onto the orthogonal complement of the interference subspace (POCIS).
 
+    It projects the interference away and then detects one user; only hard decisions pass between users.
     The first iteration projects across antennas, off the interference seen outside the user's signal
     space. Later ones project across time, off the others' latest decisions. It needs N >= K, and signal
     spaces of dimension at most T - K + 1.

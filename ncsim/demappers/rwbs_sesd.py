@@ -7,7 +7,7 @@ from ncsim.layers.base import serializable
 
 @serializable
 class RWBSSESDDemapper(CoherentDemapper):
-    """Repeated weighted boosting search over the channel, with a sphere decoder for each candidate.
+    """Repeated weighted boosting search (RWBS) over the channel, with a sphere decoder for each candidate.
 
     For ``pilot_constellation``, it lowers ``|Y - S H^T|^2 + no sum_k h_k^H Xi_k^-1 h_k``, starting from the
     MMSE estimate. It needs ``hard_out=True``, takes no prior, and has only the Numba back end. See

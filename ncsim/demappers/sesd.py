@@ -9,6 +9,7 @@ from ncsim.layers.base import serializable
 class SESDDemapper(CoherentDemapper):
     """Coherent ML decisions for ``pilot_constellation``, with the MMSE estimate taken for the channel.
 
+    It searches by Schnorr-Euchner sphere decoding (SESD).
     It needs ``hard_out=True``, takes no prior, and has only the Numba back end. See ``Demapper`` for the
     other arguments and the shapes.
 

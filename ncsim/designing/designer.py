@@ -40,7 +40,8 @@ def design(
 
     Args:
         snr: the SNR in dB to design for; for a coded link, that of its waterfall.
-        objective: ``"bit-gmi"`` for a coded link, or ``"union-bound"`` for uncoded use at high SNR.
+        objective: ``"bit-gmi"``, the bitwise generalised mutual information, for a coded link; or
+            ``"union-bound"`` for uncoded use at high SNR.
         start: names of families, files or constellations to start from; by default all built-in families.
         steps: the gradient steps in all; by default as many as take a few minutes at most.
         equal_energy: hold every point to the energy 1.

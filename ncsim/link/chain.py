@@ -95,7 +95,8 @@ class Link(Assembly):
         """Simulate the frames numbered from ``first_frame`` on, and return their signals and decisions.
 
         A frame's draws depend on the seed, the ``stream`` and its number alone, so any split into batches
-        gives the same frames. Calling the link runs through stream 0.
+        gives the same frames. Calling the link runs through stream 0. ``batch_size`` counts the frames,
+        ``snr_db`` is one SNR or one for each, and ``posteriors`` asks for the ``log_posterior`` too.
         """
         batch_size, snr_db = self._checked(batch_size, snr_db)
         first_frame, stream = (tf.cast(self.convert(value), tf.int64) for value in (first_frame, stream))

@@ -87,7 +87,7 @@ class Assembly(RandomLayer, keras.Model):
 
     @cached_property
     def framing(self) -> Framing:
-        """The layout of a frame."""
+        """The layout of a frame, as a ``Framing``."""
         return Framing(self.mapper.constellation, *(() if self.code is None else (self.code.k, self.code.n)))
 
     def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:

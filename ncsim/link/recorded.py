@@ -45,9 +45,15 @@ def detect_file(
 ) -> np.ndarray:
     """Return a demapper's output for the blocks in a file, and write it to ``out`` if that is given.
 
-    The arguments are those of ``ncsim detect``; ``demapper`` may also be a ``Demapper``, or its class.
     The result is ``[blocks, K, B]`` for bits, ``[blocks, K, M]`` for symbols, or ``[blocks, K]`` indices.
     All input is checked before TensorFlow loads.
+
+    Args:
+        y_file, variable, axes: the file, and how to read it, as for ``load_blocks``.
+        constellation, correlation, output, hard_out, backend, precision: as for ``Demapper``.
+        no, snr_db: the complex noise variance, or else the SNR in dB, with ``no = 1 / (T SNR)``.
+        demapper: a name, as for ``ncsim detect``; or a ``Demapper``, or its class.
+        out, overwrite: a .npy, .npz, .mat or .csv file for the result, and whether it may replace one.
     """
     constellation = as_constellation(constellation)
     correlation = as_correlation(correlation, constellation.num_users)

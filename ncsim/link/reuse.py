@@ -49,7 +49,8 @@ def reuse_blocks(
 
     The counts give the error rates of the link with a scrambler, and a code that would notice draws a warning.
     The link needs a code, one pass and a channel with ``independent_blocks``.
-    Group g is the frames from ``32 g`` on of ``link.simulate`` in that ``stream``.
+    Group g is the frames from ``32 g`` on of ``link.simulate`` in that ``stream``, at ``snr_db``. The groups
+    are numbered from ``first_group`` on.
     """
     if not hasattr(link, "simulate"):
         raise InputError(f"link must be an ncsim.Link, got {link!r}")
