@@ -1,4 +1,4 @@
-"""The ``ncsim`` command. Each subcommand is the function of its name in the module of its name."""
+"""The ``ncsim`` command. Each subcommand is the function of its name in the module of its name, beside its examples."""
 
 import functools
 import importlib
@@ -16,8 +16,23 @@ from ncsim.support import InputError, notices
 COMMANDS = ("run", "report", "detect", "design")
 
 
+def _plain_switches(params: list[Any]) -> list[Any]:
+    """Typer's help would show a type after each switch, as if it took a value."""
+    for param in params:
+        param.metavar = "" if getattr(param, "is_flag", False) else param.metavar
+    return params
+
+
+class _Group(typer.core.TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_switches(super().get_params(ctx))
+
+
 class _Command(typer.core.TyperCommand):
     """Refuses a flag that is repeated with another value, of which only the last would count."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_switches(super().get_params(ctx))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         parser = self.make_parser(ctx)
@@ -37,10 +52,11 @@ class _Command(typer.core.TyperCommand):
 
 def application(commands: Sequence[str] = COMMANDS) -> typer.Typer:
     """Return the command line with these subcommands, and import no others."""
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in commands:
-        app.command(name, cls=_Command)(getattr(importlib.import_module(f"ncsim.cli.{name}"), name))
+        module = importlib.import_module(f"ncsim.cli.{name}")
+        app.command(name, cls=_Command, epilog=f"Examples:\n\n{module.EXAMPLES}")(getattr(module, name))
     return app
 
 

@@ -22,6 +22,9 @@ from ncsim.designing.result import Design
 from ncsim.files.writing import check_destination
 from ncsim.support import InputError
 
+EXAMPLES = """ncsim design --users 2 --coherence-time 4 --bits 4 --snr 3 --out mine.npz
+
+ncsim design --dim 4 --bits 4 --out base.npz"""
 _PACKING, _JOINT = "One user's packing", "All users together"
 _COLUMNS = {
     "peak": "peak/mean",

@@ -19,6 +19,7 @@ def _option(text: str, panel: str | None = None) -> Any:
     return typer.Option(help=text, rich_help_panel=panel, show_default=False)
 
 
+EXAMPLES = "ncsim detect y.mat --snr 5 --users 3 --bits 4 --out llr.mat"
 _SIGNAL, _CHANNEL = "Constellation", "Channel"
 
 

@@ -1,9 +1,11 @@
 """What ``run`` and ``report`` show on the terminal."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from rich import box, progress
 from rich.console import Console
@@ -11,8 +13,12 @@ from rich.table import Table
 
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels, shared_settings
+from ncsim.campaign.reporting.crossings import common_level
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.running.runner import Progress
+
+_USUAL_LEVEL = 1e-3
+_DECIBELS = {"snr_db": "SNR dB", "ebno_db": "Eb/N0 dB"}
 
 
 def _console() -> Console:
@@ -51,12 +57,48 @@ def print_results(results: Results, per_user: bool) -> None:
         print("A rate from few erroneous frames is rough, and reads high if --target-errors ended its point.")
 
 
-def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame) -> None:
+def print_answer(results: Results, per_user: bool) -> bool:
+    """Print the SNR that each curve needs, and the best one's gains. Return False if no curve crosses a level."""
+    metric, table = results.metrics[0], results.to_dataframe()
+    name = metric.upper()
+    if (level := common_level(table, metric, _USUAL_LEVEL)) is None:
+        return False
+    if level != _USUAL_LEVEL:
+        print(f"Not every curve crosses {name} {_USUAL_LEVEL:g}, so they are compared at {level:g}.")
+    if not _print_needs(results, metric, level):
+        print("An interval is open where the counts are too few: raise --max-frames, or add SNRs.")
+        if (sure := common_level(table, metric, level, surely=True)) and sure != level:
+            _print_needs(results, metric, sure)
+    if per_user and len(results.per_user().to_dataframe()):
+        _print_needs(results.per_user(), metric, level)
+    return True
+
+
+def _print_needs(results: Results, metric: str, level: float) -> bool:
+    """Print the curves from the best to the worst, and return whether all intervals are closed."""
+    found = results.crossings(level, metric)
+    axis, gains = found.columns[1], results.gains(level, metric)
+    found = found.sort_values(axis, kind="stable")
+    best = found["label"].iloc[0]
+    ahead = gains[gains["label"] == best].set_index("over").reindex(found["label"])
+    columns = {"curve": found["label"], _DECIBELS[axis]: _with_intervals(found, axis)}
+    columns |= {"gain of the best": _with_intervals(ahead, "gain_db")} if len(gains) else {}
+    notes = found["note"].where(~found["note"].str.startswith("add "), "")
+    columns |= {"note": notes} if any(notes) else {}
+    print_table(pd.DataFrame(columns), f"At {metric.upper()} {level:g} (95% intervals)")
+    return not np.isinf(found[["low", "high"]]).any(axis=None)
+
+
+def _with_intervals(frame: pd.DataFrame, column: str) -> list[str]:
+    texts = [f"{value:.2f} ({low:.2f} to {high:.2f})" for value, low, high in frame[[column, "low", "high"]].values]
+    return ["" if "nan" in text else re.sub("-inf to inf|-?inf", "open", text) for text in texts]
+
+
+def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None = None) -> None:
     """Print where the curves cross an error rate, and the gains between them."""
     axis = crossings.columns[1]
-    name = "SNR dB" if axis == "snr_db" else "Eb/N0 dB"
-    print_table(_in_decibels(crossings, axis, name), f"At {level}")
-    if len(gains):
+    print_table(_in_decibels(crossings, axis, _DECIBELS[axis]), f"At {level}")
+    if gains is not None and len(gains):
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
 
 

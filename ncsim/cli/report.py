@@ -1,7 +1,8 @@
 """``ncsim report``."""
 
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,56 +11,88 @@ from ncsim.cli import display
 from ncsim.support import InputError
 
 _COMPARISON = Path("results") / "comparison"
+EXAMPLES = """ncsim report results/mine --at-ber 1e-3
+
+ncsim report results/mine --axis antennas --at-ber 1e-3
+
+ncsim report results/mine --overlay theirs.csv --format pdf,tex --width 8.8 --out figure"""
+
+
+def _option(metavar: str, panel: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, rich_help_panel=panel, help=text)
 
 
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders that ncsim run wrote.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Folders that ncsim run wrote.")],
     at_ber: Annotated[
-        float | None, typer.Option(help="Give each curve's SNR, and the gains, at this BER.")
+        float | None, _option("X", "Gains", "Give each curve's SNR, and the gains, at this bit error rate.")
     ] = None,
-    at_ser: Annotated[float | None, typer.Option(help="The same at this symbol error rate.")] = None,
-    at_bler: Annotated[float | None, typer.Option(help="The same at this packet error rate.")] = None,
-    reference: Annotated[str | None, typer.Option(help="Give only the gains over this curve.")] = None,
-    axis: Annotated[str | None, typer.Option(help="snr or ebno. Default: as the points were given.")] = None,
+    at_ser: Annotated[float | None, _option("X", "Gains", "The same at this symbol error rate.")] = None,
+    at_bler: Annotated[float | None, _option("X", "Gains", "The same at this packet error rate.")] = None,
+    reference: Annotated[
+        str | None, _option("CURVE", "Gains", "Give only the gains over this curve.")
+    ] = None,
+    axis: Annotated[
+        str | None,
+        _option(
+            "KEY", "Figures", "snr, ebno, or a swept number such as antennas. Default: as the run drew it."
+        ),
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(help=f"Where to write. Default: the folder, or {_COMPARISON} for several.")
+        Path | None,
+        _option("DIR", "Options", f"Where to write. Default: the folder, or {_COMPARISON} for several."),
     ] = None,
     per_user: Annotated[
         bool, typer.Option("--per-user", help="Also show and plot each user's error rates, and cross those.")
     ] = False,
+    overlay: Annotated[
+        list[Path] | None,
+        _option("FILE", "Figures", "Also draw the curves in this CSV file or AFF3CT table."),
+    ] = None,
+    format: Annotated[
+        list[str] | None, _option("LIST", "Figures", "Any of png, pdf, svg, tex and mat. Default: png,pdf.")
+    ] = None,
+    no_bands: Annotated[
+        bool,
+        typer.Option("--no-bands", rich_help_panel="Figures", help="Leave out the shaded 95% intervals."),
+    ] = False,
+    width: Annotated[
+        float | None, _option("CM", "Figures", "The width, such as 8.8 for a journal's column.")
+    ] = None,
+    table: Annotated[
+        bool, typer.Option("--table", help="On a terminal, print every point beside the gains too.")
+    ] = False,
 ) -> None:
-    """Give tables, plots and gains in dB from stored runs."""
-    from ncsim.campaign.reporting.results import write_csv
+    """Give tables, figures and gains in dB from stored runs."""
     from ncsim.campaign.reporting.store import MANIFEST
 
     results = campaign.load_results(*folders)
     levels = {name: x for name, x in (("ber", at_ber), ("ser", at_ser), ("bler", at_bler)) if x is not None}
-    found = {
-        metric: (results.crossings(level, metric, axis), results.gains(level, metric, axis, reference))
-        for metric, level in levels.items()
-    }
-    by_user = {
-        metric: results.per_user().crossings(level, metric, axis)
-        for metric, level in levels.items()
-        if per_user
-    }
     if reference is not None and not levels:
         raise InputError("--reference needs an error rate at which to compare: add --at-ber 1e-3")
     out = out or (folders[0] if len(folders) == 1 else _COMPARISON)
     if (out / MANIFEST).exists() and {folder.resolve() for folder in folders} != {out.resolve()}:
         raise InputError(f"{out} holds a run, whose table and plots this would replace: take another --out")
-    results.axis(axis)
+    paths = results.save(
+        out,
+        axis,
+        per_user,
+        formats=",".join(format or ["png,pdf"]),
+        levels=levels,
+        reference=reference,
+        overlay=overlay or (),
+        bands=not no_bands,
+        width_cm=width,
+    )
 
-    display.print_results(results, per_user)
-    for metric, (crossings, gains) in found.items():
-        display.print_gains(f"{metric.upper()} {levels[metric]:g}", crossings, gains)
-    paths = results.save(out, axis, per_user)
-    for metric, tables in found.items():
-        for name, frame in zip(("crossings", "gains"), tables, strict=True):
-            paths.append(out / f"{metric}_{name}.csv")
-            write_csv(paths[-1], frame.assign(**{metric: levels[metric]}))
-    for metric, crossings in by_user.items():
-        display.print_gains(f"{metric.upper()} {levels[metric]:g}, by user", crossings, crossings[:0])
-        paths.append(out / f"{metric}_users_crossings.csv")
-        write_csv(paths[-1], crossings.assign(**{metric: levels[metric]}))
+    if table or not levels or not sys.stdout.isatty():
+        display.print_results(results, per_user)
+    decibels = results.axis(axis)
+    for metric, level in levels.items():
+        gains = results.gains(level, metric, decibels, reference)
+        display.print_gains(f"{metric.upper()} {level:g}", results.crossings(level, metric, decibels), gains)
+    for metric, level in levels.items() if per_user else ():
+        display.print_gains(
+            f"{metric.upper()} {level:g}, by user", results.per_user().crossings(level, metric, decibels)
+        )
     print(f"Wrote to {out}: {', '.join(path.name for path in paths)}")

@@ -1,5 +1,6 @@
 """``ncsim run``. Its flags are the fields of ``Experiment``."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,14 +15,23 @@ from ncsim.cli import display
 from ncsim.cli.flags import LISTS, add_flags
 from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
 
+EXAMPLES = """ncsim run --demapper ep,mmse-sia --snr -1:0.5:6 --max-frames 1000 --out results/mine
+
+ncsim run --bits 4 --code none --snr 6 --demapper mmse-sia,pocis --sweep antennas=3,4,6,8,16
+
+ncsim run --channel 'tdl-c(speed_kmh=120)' --demapper ep,ep-track"""
+
 
 @importing.one_use()
 def run(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[EXPERIMENT.toml]", help="Settings, which flags override.")
+        Path | None, typer.Argument(metavar="EXPERIMENT.toml", help="Settings, which flags override.")
     ] = None,
     allow_import: Annotated[
         bool, typer.Option("--allow-import", help="Let the file name a module:name or a scheduler.")
+    ] = False,
+    table: Annotated[
+        bool, typer.Option("--table", help="On a terminal, end with every point too, as in a pipe.")
     ] = False,
     **flags: Any,
 ) -> None:
@@ -38,7 +48,10 @@ def run(
 
     with stop_on_interrupt() as stop, display.LiveProgress(infos, folder) as progress:
         results = campaign.run(experiment, folder, progress=progress, stop=stop)
-    display.print_results(results, experiment.per_user)
+    if table or not sys.stdout.isatty():
+        display.print_results(results, experiment.per_user)
+    if sys.stdout.isatty() and not display.print_answer(results, experiment.per_user) and not table:
+        display.print_results(results, experiment.per_user)
     print(
         f"Table and plots: {folder / 'results.csv'}, {folder / results.metrics[0]}.png and more beside them"
     )

@@ -36,11 +36,15 @@ def parse_number(cell: str) -> complex | None:
     return complex(text[:-1] + "j" if text.endswith("i") else text)
 
 
+def plain(text: str) -> str:
+    """Return the text with ordinary digits, spaces and minus signs, and without invisible marks."""
+    text = unicodedata.normalize("NFKC", text)
+    return re.sub("[\u200b\u200e\u200f\ufeff]", "", re.sub("[\u2010-\u2013\u2212]", "-", text))
+
+
 def split_rows(text: str) -> list[Row]:
     """Return the rows that hold something, split at whichever separator the numbers use."""
-    text = unicodedata.normalize("NFKC", text)
-    text = re.sub("[\u200b\u200e\u200f\ufeff]", "", re.sub("[\u2010-\u2013\u2212]", "-", text))
-    lines = [(number, _COMMENT.sub("", line).strip(" ")) for number, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, _COMMENT.sub("", line).strip(" ")) for n, line in enumerate(plain(text).split("\n"), 1)]
     lines = [(number, _SPACED_SIGN.sub(r"\1", line)) for number, line in lines if line.strip(",;|\t\"' ")]
     separator = _separator([line for _, line in lines[:1000]])
     rows = []

@@ -10,9 +10,9 @@ from ncsim.files.cells import Row, parse_number, split_rows
 from ncsim.support import InputError
 
 _WORD = re.compile(r"(?<![\d.])[^\W\d]")
-_MISSING = re.compile(r"#?n/?a|#\w+[!?]|#div/0!|null|none", re.IGNORECASE)
+MISSING = re.compile(r"#?n/?a|#\w+[!?]|#div/0!|null|none", re.IGNORECASE)
 _PART = re.compile(r"(?<![a-z])(?:(re|real|i)|(im|imag|imaginary|q))(?![a-z])")
-_INDEX_NAME = re.compile(r"index|idx|id|labels?|bits?|symbol|point|row|user|block|no\.?|unnamed: 0")
+INDEX_NAME = re.compile(r"index|idx|id|labels?|bits?|symbol|point|row|user|block|no\.?|unnamed: 0")
 
 
 def parse_table(text: str) -> np.ndarray:
@@ -26,7 +26,7 @@ def parse_table(text: str) -> np.ndarray:
         raise InputError("it holds no rows of numbers" if rows else "it is empty")
     body = rows[first:]
     table = np.array([_numbers(row, width) for row in body], np.complex128)
-    _check_decimal_marks(body)
+    check_decimal_marks(body)
     names = _column_names(rows[:first], width)
 
     if not names and _counts(body[0][1], 2) and (table != table.round()).any():
@@ -42,7 +42,7 @@ def parse_table(text: str) -> np.ndarray:
     if numbered and not _PART.search(names[0]):
         table, names = table[:, 1:], names[1:]
     for name in names:
-        if not name or _INDEX_NAME.fullmatch(name):
+        if not name or INDEX_NAME.fullmatch(name):
             raise InputError(
                 f"the column {name!r} holds labels, not values: put the rows in order and delete that column"
             )
@@ -60,7 +60,7 @@ def _without_notes(rows: list[Row]) -> list[Row]:
     paired = sum(bool(_PART.search(name.lower())) for name in names) > 1
     notes = []
     for column, name in enumerate(names):
-        if not name or _PART.search(name.lower()) or _INDEX_NAME.fullmatch(name.lower()):
+        if not name or _PART.search(name.lower()) or INDEX_NAME.fullmatch(name.lower()):
             continue
         cells = [row[column] if column < len(row) else "" for row in body]
         filled = [cell for cell in cells if cell]
@@ -77,7 +77,7 @@ def _without_notes(rows: list[Row]) -> list[Row]:
 
 
 def _is_text(cell: str) -> bool:
-    return parse_number(cell) is None and bool(_WORD.search(cell)) and not _MISSING.fullmatch(cell)
+    return parse_number(cell) is None and bool(_WORD.search(cell)) and not MISSING.fullmatch(cell)
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
@@ -125,7 +125,7 @@ def _numbers(row: Row, width: int) -> list[complex]:
     return values
 
 
-def _check_decimal_marks(body: list[Row]) -> None:
+def check_decimal_marks(body: list[Row]) -> None:
     """Refuse a table with both marks, since one of them may group thousands."""
     point, comma = (next((line for line, cells in body if mark in "".join(cells)), None) for mark in ".,")
     if point and comma:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ncsim.campaign.describing.curves import CurveInfo
+from ncsim.campaign.describing.settings import SYMBOLS
 from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
-_SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
 _FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
 _SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
 
@@ -63,7 +63,7 @@ def word(key: str, value: Any) -> str:
         return f"assumes {key.partition('.')[2].replace('_', '-')}={spell(value)}"
     if key in _SELF_EVIDENT:
         return "uncoded" if (key, value) == ("code", "none") else str(value)
-    return f"{_SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
+    return f"{SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
 
 
 def shared_settings(infos: Sequence[CurveInfo]) -> str:

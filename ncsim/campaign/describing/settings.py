@@ -31,6 +31,8 @@ MAX_LABEL_LENGTH = 200
 SCATTERING = ("angles", "spacing", "spread_deg")
 MATRICES = ("correlation", "correlation_axes", "correlation_variable")
 ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
+#: The letters that stand for a curve's sizes.
+SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
 DEFAULT_SNR = "-2:0.5:20"
 DEFAULT_SNR_TARGET_BER = 1e-4
 
@@ -189,11 +191,18 @@ def spelled(key: object) -> str:
     return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
+def symbol_hint(key: str) -> str:
+    """Return which setting a letter such as N stands for, or "" for any other key."""
+    names = {letter: name.removeprefix("user_").replace("_", "-") for name, letter in SYMBOLS.items()}
+    return f" For {key.upper()}, write {names[key.upper()]}." if key.upper() in names else ""
+
+
 def key_name(key: Any, known: Iterable[str]) -> str:
     """Return the field that ``key`` means, whatever its case and dashes, or refuse it with a suggestion."""
     name = spelled(key)
     if name not in known:
-        hint = checks.suggestion(name.replace("_", "-"), [word.replace("_", "-") for word in known])
+        words = [word.replace("_", "-") for word in known]
+        hint = symbol_hint(name) or checks.suggestion(name.replace("_", "-"), words)
         raise InputError(f"unknown key {key!r}.{hint or ' The keys are the flags of ncsim run --help.'}")
     return name
 
@@ -273,7 +282,7 @@ class Settings(BaseModel):
         integer(1, 10**6), None, "n", _LINK, "Bits of a codeword. Default: about 3k.")
     decoder: str = setting(
         _word(codes.DECODERS), "sionna", "NAME", _LINK,
-        "Turbo decoder: sionna, or the faster compiled. Default: sionna, or compiled with --reuse.")
+        "The code's decoder: sionna, or the faster compiled. Default: sionna, or compiled with --reuse.")
     decoder_iter: int | None = setting(
         integer(1, MAX_ITERATIONS), None, "I", _LINK, f"Decoder iterations. {_by_code('decoder_iter')}")
     passes: int = setting(integer(1, framing.MAX_PASSES), 1, "P", _LINK, "Passes of detection and decoding.")
@@ -297,7 +306,8 @@ class Settings(BaseModel):
     target_ber: float | None = setting(
         _number(0, 1), None, "X", _BUDGET,
         "A curve stops after a point under this BER; 0: never. "
-        f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors.")
+        f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors; "
+        "with --metrics other than ser, never.")
     target_bler: float | None = setting(
         _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
     reuse: int | str = setting(

@@ -6,7 +6,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 from ncsim.campaign.describing.resolving import Parts
-from ncsim.campaign.describing.settings import ASSUMED, Settings, assuming, key_name, overlay, pairs, spelled
+from ncsim.campaign.describing.settings import (
+    ASSUMED,
+    Settings,
+    assuming,
+    key_name,
+    overlay,
+    pairs,
+    spelled,
+    symbol_hint,
+)
 from ncsim.catalog.channels import ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
@@ -17,7 +26,7 @@ from ncsim.support import InputError, notices
 
 Table = dict[str, Any]
 
-_KINDS: dict[str, type[Spec]] = {
+KINDS: dict[str, type[Spec]] = {
     spec.kind: spec for spec in (DemapperSpec, CodeSpec, ChannelSpec, ConstellationSpec)
 }
 _NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics"}
@@ -27,7 +36,7 @@ def parse(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
     """Return the values of each swept key: a setting, an option, ``kind.option`` or ``assume.key``."""
     listed: list[tuple[Any, Any]] = []
     for key, values in pairs(name, value, "KEY=VALUES, such as antennas=4,8"):
-        nested = isinstance(values, Mapping) and spelled(key) in (*_KINDS, "assume")  # TOML's kind.option.
+        nested = isinstance(values, Mapping) and spelled(key) in (*KINDS, "assume")  # TOML's kind.option.
         listed += [(f"{key}.{option}", own) for option, own in values.items()] if nested else [(key, values)]
     swept: dict[str, tuple[Any, ...]] = {}
     for key, values in listed:
@@ -89,7 +98,7 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
 
 
 def _known_keys() -> list[str]:
-    options = {name for kind in _KINDS.values() for entry in kind.entries.values() for name in entry.options}
+    options = {name for kind in KINDS.values() for entry in kind.entries.values() for name in entry.options}
     return [*Settings.model_fields, *ASSUMED, *sorted(options)]
 
 
@@ -103,8 +112,13 @@ def _takes(part: Spec, key: str) -> bool:
 
 def _refuse_idle_sweep(key: str, own_options: set[str]) -> NoReturn:
     option = key_name(key.rpartition(".")[2], [*_known_keys(), *map(spelled, own_options)])
-    flags = [f" For the code, sweep {flag.replace('_', '-')}." for flag in FLAGS if FLAGS[flag] == option]
-    raise InputError(f"the sweep over {key} has no effect: no part leaves that option open.{''.join(flags)}")
+    flags = [
+        f" For the code's {option}, sweep {flag.replace('_', '-')}."
+        for flag in FLAGS
+        if FLAGS[flag] == option
+    ]
+    advice = symbol_hint(key) + "".join(flags)
+    raise InputError(f"the sweep over {key} has no effect: no part leaves that option open.{advice}")
 
 
 def _idle(own: Table) -> list[str]:

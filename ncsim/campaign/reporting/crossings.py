@@ -19,6 +19,20 @@ def crossings(table: pd.DataFrame, metric: str, level: float, axis: str) -> pd.D
     return pd.DataFrame(found, columns=["label", axis, "low", "high", "note"])
 
 
+def common_level(table: pd.DataFrame, metric: str, wanted: float, surely: bool = False) -> float | None:
+    """Return the round level nearest to ``wanted`` that all curves cross, or else the most; ``None`` if none does.
+
+    To cross ``surely``, both edges of a curve's band must, so that the interval of the crossing is closed.
+    """
+    last, first = (f"{metric}_high", f"{metric}_low") if surely else (metric, metric)
+    curves = [curve for _, curve in table.groupby("label", sort=False) if len(curve) > 1]
+    spans = [(curve[last].min(), curve[first].iloc[0]) for curve in curves]
+    levels = [float(f"{digit}e-{power}") for power in range(1, 13) for digit in (1, 2, 5)]
+    crossing = {level: sum(end <= level < start for end, start in spans) for level in (wanted, *levels)}
+    best = max(crossing, key=lambda level: (crossing[level], -abs(math.log(level / wanted))))
+    return best if crossing[best] else None
+
+
 def _cross(curve: pd.DataFrame, metric: str, level: float, axis: str) -> tuple[float, float, float, str]:
     x, rate, low, high = (
         curve[name].to_numpy(float) for name in (axis, metric, f"{metric}_low", f"{metric}_high")

@@ -1,45 +1,27 @@
-"""Plots of a result table. Nothing here touches pyplot's global state, so any thread may draw."""
+"""Charts drawn by Matplotlib. Nothing here touches pyplot's global state, so any thread may draw."""
 
 import io
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
-from matplotlib.lines import Line2D
 from matplotlib.path import Path as MarkerPath
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import MultipleLocator
 from matplotlib.transforms import ScaledTranslation
 
-from ncsim.campaign.describing.curves import CurveInfo
-from ncsim.campaign.describing.labels import shared_settings
-from ncsim.campaign.reporting import table as tables
-from ncsim.catalog import demappers as catalog
+from ncsim.campaign.reporting import charts
+from ncsim.campaign.reporting.charts import Chart, Line
 
 SIZE = (6.4, 5.0)
-AXIS_NAMES = {
-    "ber": "Bit error rate",
-    "bler": "Packet error rate",
-    "ser": "Symbol error rate",
-    "gmi": "Mismatched sum-rate, GMI (bits/channel use)",
-    "bit_gmi": "Bitwise GMI (bits/channel use)",
-    "rate": "Sum-rate (bits/channel use)",
-    "tv": "Total variation from the exact marginals",
-}
-_X_NAMES = {"snr_db": "SNR (dB)", "ebno_db": "$E_b/N_0$ (dB)"}
-_COLOURS = (
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#7F7F7F", "#56B4E9"),
-    *("#E69F00", "#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100"),
-)
-_MARKERS = "os^D*xPph<>Xd+"
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)), (0, (3, 3)))
-_TICK_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 6, 8, 10, 20, 50)
+AXIS_NAMES = charts.NAMES
+BOUND_LABEL, RING_LABEL = "no errors: 95% upper bound", "detected blocks reused"
+# A figure narrower than this is for a journal's column, whose captions have 8 points.
+_COLUMN_INCHES, _COLUMN_POINTS = 5, 8
 # The mark of an error-free point hangs from its upper bound: a bar, and an arrow down.
 _ARROW = MarkerPath(
     [(-0.35, 0), (0.35, 0), (0, 0), (0, -1), (-0.25, -0.62), (0, -1), (0.25, -0.62)],
@@ -49,191 +31,107 @@ _BOUND: dict[str, Any] = {"marker": _ARROW, "markerfacecolor": "none", "linestyl
 _RING: dict[str, Any] = _BOUND | {"marker": "o", "markersize": 10, "markeredgewidth": 0.6, "color": "0.3"}
 
 
-def new_axes() -> Axes:
+def new_axes(width_cm: float | None = None) -> Axes:
     """Return the axes of a figure that no window shows."""
-    return Figure(figsize=SIZE, layout="constrained").subplots()
+    return Figure(figsize=size(width_cm), layout="constrained").subplots()
+
+
+def size(width_cm: float | None) -> tuple[float, float]:
+    """Return the inches of a figure before its legend has grown. A narrow one is nearly square."""
+    width = SIZE[0] if width_cm is None else width_cm / 2.54
+    return width, SIZE[1] + (width - SIZE[0]) * 0.55
 
 
 def render(ax: Axes, kind: str) -> bytes:
-    """Return the figure as the bytes of a "png" or "pdf" file."""
-    buffer = io.BytesIO()
+    """Return the figure as the bytes of a "png", "pdf" or "svg" file."""
+    buffer, figure = io.BytesIO(), ax.figure.figure
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        ax.figure.figure.savefig(buffer, format=kind, dpi=200)
+        figure.savefig(buffer, format=kind, dpi=max(200, 200 * SIZE[0] / figure.get_figwidth()))
     return buffer.getvalue()
 
 
-def styles(curves: Mapping[str, CurveInfo]) -> dict[str, dict[str, Any]]:
-    """Give each demapper its own colour and marker, and each variant of it its own dashes.
+def draw(ax: Axes, chart: Chart) -> Axes:
+    """Draw the chart, with a legend of all the labelled lines on ``ax``."""
+    figure, (bottom, top) = ax.figure.figure, chart.y_limits()
+    inches = ax.get_position().width * ax.figure.bbox.width / figure.dpi / 0.775  # With its margins.
+    narrow = figure.get_figwidth() < _COLUMN_INCHES
+    points = _COLUMN_POINTS if narrow else matplotlib.rcParams["font.size"]
+    ax.set(yscale="log" if chart.log else "linear", ylim=(bottom, top))
+    for line in chart.lines:
+        _draw_line(ax, chart, line, scale=0.8 if narrow else 1)
+    if any(len(chart.bounds(line)) for line in chart.lines):
+        ax.plot([], [], color="0.3", markersize=12, label=BOUND_LABEL, **_BOUND)
+    if len(rings := chart.rings()):
+        ax.plot(*rings.T, label=RING_LABEL, **_RING)
 
-    The users of one curve, which share its description, differ in their markers instead.
-    """
-    families = list(dict.fromkeys([*catalog.DEMAPPERS, *(info.family for info in curves.values())]))
-    variants: dict[str, dict[int, int]] = {}
-    by_user = len(set(map(id, curves.values()))) < len(curves)
-    chosen = {}
-    for label, info in curves.items():
-        index = families.index(info.family) % len(_COLOURS)
-        users = variants.setdefault(info.family, {})
-        users[id(info)] = users.get(id(info), -1) + 1
-        variant = list(users).index(id(info))
-        chosen[label] = {
-            "color": _COLOURS[index],
-            "marker": _MARKERS[users[id(info)] % len(_MARKERS) if by_user else index],
-            "linestyle": _DASHES[variant % len(_DASHES)],
-            "markerfacecolor": "white" if variant % 2 else _COLOURS[index],
-            "markersize": 4.5,
-            "linewidth": 1.3,
-        }
-    return chosen
-
-
-def draw(ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str) -> None:
-    """Draw one metric of every curve: against ``axis``, or for the total variation, against the iteration."""
-    legend: list[tuple[Line2D, str]] = []
-    measured = table.dropna(subset=[metric, axis]) if metric in table else table[:0]
-    for label, style in styles(curves).items():
-        rows = measured[measured["label"] == label]
-        if rows.empty:
-            continue
-        if metric == "tv":
-            legend += _draw_convergence(
-                ax, rows, label, style, several=measured[axis].nunique() > 1, axis=axis
-            )
-        else:
-            drawer = _draw_band if metric in tables.RATES else _draw_errors
-            legend.append((drawer(ax, rows[axis], *_with_ends(rows, metric), style), label))
-
-    if metric in tables.RATES:
-        legend += _draw_references(ax, table, curves, metric, axis)
-        ax.set_ylim(bottom=0)
-    elif metric == "tv":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if len(measured) and measured[metric].max() > 0:
-            ax.set_yscale("log")
-    else:
-        _scale_errors(ax, measured, metric)
-        if (measured[metric] == 0).any():
-            mark = Line2D([], [], color="0.3", markersize=12, **_BOUND)
-            legend.append((mark, "no errors: 95% upper bound"))
-        if metric != "ser" and "reuse" in measured and len(reused := measured[measured["reuse"] > 1]):
-            heights = reused[metric].where(reused[metric] > 0, reused[f"{metric}_high"])
-            legend.append((ax.plot(reused[axis], heights, **_RING)[0], "detected blocks reused"))
-
-    ax.set(xlabel="Iteration" if metric == "tv" else _X_NAMES[axis], ylabel=AXIS_NAMES[metric])
-    title = textwrap.fill(shared_settings(list(curves.values())), 72, break_on_hyphens=False)
-    ax.set_title(title, fontsize="medium", parse_math=False)
+    letters = int(inches * 72 / points / 0.62)
+    ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False)
+    names = [chart.x_name, _wrapped(chart.y_name, int(0.7 * letters))]
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+        axis.set_label_text(name.replace("Eb/N0", "$E_b/N_0$"), fontsize=points)
+    ax.tick_params(labelsize=points)
     ax.grid(which="major", color="0.85")
     ax.grid(which="minor", color="0.94")
     ax.set_axisbelow(True)
-    if metric != "tv":
-        _tick_on_the_grid(ax, measured[axis] if axis in measured else pd.Series(dtype=float))
-    if legend:
-        _place_legend(ax, legend)
+    if step := chart.tick_step():
+        ax.xaxis.set_major_locator(MultipleLocator(step))
+    _place_legend(ax, {_escaped(line.label): line.label for line in chart.lines}, inches, points)
+    return ax
 
 
-def _tick_on_the_grid(ax: Axes, x: pd.Series) -> None:
-    """Put the ticks where points were simulated, if those lie on a grid through 0."""
-    step = np.gcd.reduce(np.round(x.to_numpy(float) * 1000).astype(int), initial=0) / 1000
-    span = x.max() - x.min()
-    if step and span and span / step <= 200:
-        rounder = [
-            size for size in _TICK_STEPS if span / size <= 9 and abs(size / step - round(size / step)) < 1e-6
-        ]
-        ax.xaxis.set_major_locator(MultipleLocator(min(rounder, default=step * math.ceil(span / step / 9))))
+def legend_columns(labels: Sequence[str], ems: float) -> int:
+    """Return how many columns of a legend fit into a width, which is counted in the font's size."""
+    lengths = [len(label) * 0.55 + 4.6 for label in labels]
+    widths = {n: sum(map(max, np.array_split(lengths, n))) for n in range(1, len(labels) + 1)}
+    return max([1, *(count for count, width in widths.items() if width <= ems)])
 
 
-def _place_legend(ax: Axes, legend: list[tuple[Line2D, str]]) -> None:
-    """Put the legend under the axes, where it covers nothing, in as many columns as fit."""
-    width_points = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
-    size = FontProperties(size="small").get_size_in_points()
-    lengths = [len(label) * 0.55 + 4.6 for _, label in legend]
-
-    def width(columns: int) -> float:
-        return size * sum(column.max() for column in np.array_split(lengths, columns))
-
-    columns = max([1, *(count for count in range(1, len(legend) + 1) if width(count) <= 1.1 * width_points)])
-    figure = ax.figure.figure
-    if tuple(figure.get_size_inches()) == SIZE:  # A figure made for this plot grows with a long legend.
-        figure.set_figheight(SIZE[1] + max(math.ceil(len(legend) / columns) - 3, 0) * 1.6 * size / 72)
-    below = ax.transAxes + ScaledTranslation(0, -0.5, figure.dpi_scale_trans)
-    # Labels are set afterwards: Matplotlib would hide a leading "_" and typeset a "$".
-    box = ax.legend(
-        [line for line, _ in legend],
-        ["-"] * len(legend),
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=below,
-        ncols=columns,
-        fontsize="small",
-        frameon=False,
-        columnspacing=1.2,
-        handlelength=2.8,
-        borderaxespad=0,
-    )
-    for text, (_, label) in zip(box.get_texts(), legend, strict=True):
-        text.set(text=label, parse_math=False, usetex=False)
-
-
-def _with_ends(rows: pd.DataFrame, metric: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    y, low, high = (rows[metric + suffix].to_numpy(float) for suffix in ("", "_low", "_high"))
-    return y, low, high
-
-
-def _draw_band(
-    ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
-) -> Line2D:
-    shade = {"color": style["color"], "alpha": 0.18}
-    if len(y) == 1:
-        ax.vlines(x, low, high, linewidth=5, **shade)
-    else:
-        ax.fill_between(x, low, high, linewidth=0, **shade)
-    return ax.plot(x, y, **style)[0]
-
-
-def _draw_errors(
-    ax: Axes, x: pd.Series, y: np.ndarray, low: np.ndarray, high: np.ndarray, style: dict[str, Any]
-) -> Line2D:
+def _draw_line(ax: Axes, chart: Chart, line: Line, scale: float) -> None:
     """An error-free point has no marker. The band goes on to it, and an arrow hangs from its upper end."""
-    if (y == 0).any():
-        ax.plot(x[y == 0], high[y == 0], color=style["color"], markersize=18, **_BOUND)
-    return _draw_band(ax, x, np.where(y > 0, y, np.nan), low, high, style)
+    colour = line.style["color"]
+    if len(bounds := chart.bounds(line)):
+        ax.plot(*bounds.T, color=colour, markersize=18 * scale, **_BOUND)
+    if chart.bands and not np.isnan(line.low).all():
+        low, high = np.nan_to_num([line.low, line.high], nan=np.nan, neginf=-1e3, posinf=1e3)
+        if np.sum(~np.isnan(low)) == 1:
+            ax.vlines(line.x, low, high, linewidth=5, color=colour, alpha=0.18)
+        else:
+            ax.fill_between(line.x, low, high, linewidth=0, color=colour, alpha=0.18)
+    sizes: dict[str, Any] = {"markersize": 4.5 * scale, "linewidth": 1.3 * scale}
+    ax.plot(line.x, chart.heights(line), label=_escaped(line.label), **sizes | line.style)
 
 
-def _scale_errors(ax: Axes, rows: pd.DataFrame, metric: str) -> None:
-    shown = rows[metric].where(rows[metric] > 0, rows[f"{metric}_high"])
-    lowest = shown.min() if len(rows) else 1e-4
-    ax.set_ylim(10.0 ** math.floor(math.log10(0.5 * lowest)), 1.15 if metric == "bler" else 1)
-    ax.set_yscale("log")
+def _escaped(label: str) -> str:
+    """Matplotlib would hide a label that starts with "_", and typeset what stands between two "$"."""
+    return "\u200b" * label.startswith("_") + label.replace("$", r"\$")
 
 
-def _draw_convergence(
-    ax: Axes, rows: pd.DataFrame, label: str, style: dict[str, Any], several: bool, axis: str
-) -> list[tuple[Line2D, str]]:
-    lines = []
-    for number, (_, row) in enumerate(rows.iterrows()):
-        stages = [f"tv_{i}" for i in range(1, len(row)) if pd.notna(row.get(f"tv_{i}"))]
-        y, low, high = (
-            np.array([row[name + end] for name in stages], float) for end in ("", "_low", "_high")
-        )
-        if row["demapper"] != "exact":
-            faded = style | {"alpha": 1 - 0.7 * number / len(rows)}
-            line = _draw_band(ax, np.arange(1, len(y) + 1), y, np.maximum(low, y / 10), high, faded)
-            lines.append((line, f"{label}, {row[axis]:g} dB" if several else label))
-    return lines
+def _wrapped(text: str, letters: int) -> str:
+    return textwrap.fill(text, max(letters, 10), break_on_hyphens=False)
 
 
-def _draw_references(
-    ax: Axes, table: pd.DataFrame, curves: Mapping[str, CurveInfo], metric: str, axis: str
-) -> list[tuple[Line2D, str]]:
-    """Draw the exact rate beside the GMI, and the rate of the code beside the bitwise GMI."""
-    lines = []
-    if metric == "gmi" and "rate" in table:
-        for label, rows in table.dropna(subset=["rate"]).groupby("label", sort=False):
-            style = styles(curves)[label] | {"color": "#B8860B", "marker": ""}
-            lines.append(
-                (_draw_band(ax, rows[axis], *_with_ends(rows, "rate"), style), f"{label}: joint rate")
-            )
-    if metric == "bit_gmi":
-        for rate in sorted({info.code_rate for info in curves.values() if info.scenario["code"] != "none"}):
-            lines.append((ax.axhline(rate, color="0.4", linestyle=":"), f"coded link's rate, {rate:.3f}"))
-    return lines
+def _place_legend(ax: Axes, own: dict[str, str], inches: float, points: float) -> None:
+    """Put the legend under the axes, where it covers nothing, in as many columns as fit."""
+    handles, labels = ax.get_legend_handles_labels()
+    if not labels:
+        return
+    figure, small = ax.figure.figure, max(0.833 * points, min(points, _COLUMN_POINTS - 1))
+    ems = 0.85 * inches * 72 / small
+    texts = [_wrapped(own.get(label, label), int((ems - 4.6) / 0.55)) for label in labels]
+    columns = legend_columns(texts, ems)
+    rows = math.ceil(len(texts) / columns) + sum(text.count("\n") for text in texts)
+    if np.allclose(figure.get_size_inches(), size(2.54 * figure.get_figwidth())):
+        # A figure made for this plot grows with a long legend.
+        figure.set_figheight(figure.get_figheight() + max(rows - 3, 0) * 1.6 * small / 72)
+    below = ax.transAxes + ScaledTranslation(0, -0.1 - 0.04 * points, figure.dpi_scale_trans)
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": below,
+        "borderaxespad": 0,
+    }
+    place |= {"fontsize": small, "frameon": False, "columnspacing": 1.2, "handlelength": 2.8}
+    box = ax.legend(handles, labels, ncols=columns, **place)
+    for entry, label, text in zip(box.get_texts(), labels, texts, strict=True):
+        if label in own:
+            entry.set(text=text, parse_math=False, usetex=False)

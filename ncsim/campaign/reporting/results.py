@@ -1,7 +1,8 @@
 """Measured curves, as a table, plots and gains. Loads neither TensorFlow nor any user's code."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,14 +12,16 @@ import pandas as pd
 
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels
-from ncsim.campaign.reporting import crossings, table
+from ncsim.campaign.reporting import crossings, swept, table
 from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
 from ncsim.campaign.reporting.tally import Tally
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 from ncsim.support.disk import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ncsim.campaign.reporting.figures import Overlay
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -90,18 +93,51 @@ class Results:
     @property
     def metrics(self) -> list[str]:
         """The columns that can be plotted."""
-        known = ("ber", "bler", "ser", *table.RATES, "tv")
+        known = (*table.ERROR_RATES, *table.RATES, "tv", "goodput")
         return [name for name in known if name in self._table and self._table[name].notna().any()] or ["ber"]
 
     def axis(self, x: str | None = None) -> str:
         """Return the column for ``x``, "snr" or "ebno"; by default, that in which the points were given."""
-        given = "ebno" if {curve.info.axis for curve in self.curves} == {"ebno"} else "snr"
-        return checks.choice("axis", given if x is None else x, ("snr", "ebno")) + "_db"
+        return self.axes(x)[0]
+
+    def axes(self, x: str | None = None, crossed: bool = False) -> tuple[str, str | None]:
+        """Return the column of the decibels, and the swept number that is the axis, if one is.
+
+        ``x`` is "snr", "ebno", a swept number, or one of each, as in "bits,ebno". By default a swept number is the axis
+        if it is the only one, and if there is only one SNR or the curves are to be ``crossed`` with a level.
+        """
+        words = [] if x is None else [word.strip() for word in str(x).lower().split(",")]
+        units = [word.removesuffix("_db") for word in words if word.removesuffix("_db") in ("snr", "ebno")]
+        if len(units) > 1 or len(words) - len(units) > 1:
+            raise InputError(
+                f"the axis is snr, ebno, a swept number, or one of each as in bits,ebno; got {x!r}"
+            )
+        given = "ebno_db" if {curve.info.axis for curve in self.curves} == {"ebno"} else "snr_db"
+        decibels = f"{units[0]}_db" if units else given
+        if typed := [word for word in words if word.removesuffix("_db") not in units]:
+            return decibels, swept.chosen(typed[0], self._swept)
+        alone = crossed or (not units and self._table[given].nunique() == 1)
+        return decibels, self._swept[0] if alone and len(self._swept) == 1 else None
+
+    @cached_property
+    def _swept(self) -> list[str]:
+        curves = {id(curve.info): curve for curve in self.curves}.values()
+        return swept.keys([curve.info for curve in curves], [curve.origin for curve in curves])
 
     def crossings(self, level: float = 1e-3, metric: str = "ber", x: str | None = None) -> pd.DataFrame:
-        """Return where each curve falls to ``level``, with its 95% interval, or a note on why it does not."""
-        checks.choice("error rate", metric, ("ber", "bler", "ser"))
-        return crossings.crossings(self._table, metric, level, self.axis(x))
+        """Return where each curve falls to ``level``, with its 95% interval, or a note on why it does not.
+
+        If ``x`` names a swept number, a last column has its values.
+        """
+        checks.choice("error rate", metric, table.ERROR_RATES)
+        decibels, key = self.axes(x)
+        found = crossings.crossings(self._table, metric, level, decibels)
+        if key is None or x is None:
+            return found
+        values = {
+            label: swept.numbers(c.info).get(key) for label, c in zip(self.labels, self.curves, strict=True)
+        }
+        return found.assign(**{key: found["label"].map(values)})
 
     def gains(
         self, level: float = 1e-3, metric: str = "ber", x: str | None = None, reference: str | None = None
@@ -110,61 +146,92 @@ class Results:
         names = {curve.info.demapper: label for curve, label in zip(self.curves, self.labels, strict=True)}
         if reference not in self.labels and len(names) == len(self.curves):
             reference = names.get(reference or "", reference)
-        return crossings.gains(self.crossings(level, metric, x), reference)
+        return crossings.gains(self.crossings(level, metric, self.axis(x)), reference)
 
-    def plot(self, metric: str | None = None, ax: "Axes | None" = None, x: str | None = None) -> "Axes":
-        """Draw a metric with its 95% bands on ``ax``, by default a new figure's, and return the axes."""
-        from ncsim.campaign.reporting import plots
+    def plot(
+        self,
+        metric: str | None = None,
+        ax: "Axes | None" = None,
+        x: str | None = None,
+        *,
+        level: float | None = None,
+        overlay: "Overlay" = (),
+        bands: bool = True,
+    ) -> "Axes":
+        """Draw a metric, and return the axes.
 
+        Args:
+            metric: one of :attr:`metrics`; by default the first.
+            ax: Matplotlib's axes; by default those of a new figure.
+            x: "snr", "ebno", or a swept number such as "antennas".
+            level: an error rate. With it, the plot shows the SNR that reaches it, over the swept number.
+            overlay: one or more files of other people's curves, to draw beside these.
+            bands: whether to shade the 95% intervals.
+        """
+        from ncsim.campaign.reporting import figures, plots
+
+        metric = (metric or self.metrics[0]).replace("-", "_")
+        chart = figures.chart(self, metric, x, level)
+        if overlay and level is not None:
+            raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")
+        chart = figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x))
         if ax is None:
             import matplotlib.pyplot as plt
 
             ax = plt.subplots(figsize=plots.SIZE, layout="constrained")[1]
-        metric = checks.choice("metric", (metric or self.metrics[0]).replace("-", "_"), plots.AXIS_NAMES)
-        plots.draw(
-            ax,
-            self._table,
-            dict(zip(self.labels, (c.info for c in self.curves), strict=True)),
-            metric,
-            self.axis(x),
-        )
-        return ax
+        return plots.draw(ax, replace(chart, bands=bands))
 
     def save(
-        self, folder: str | os.PathLike[str], x: str | None = None, per_user: bool = False
+        self,
+        folder: str | os.PathLike[str],
+        x: str | None = None,
+        per_user: bool = False,
+        *,
+        formats: str | Sequence[str] = ("png", "pdf"),
+        metrics: Sequence[str] = (),
+        levels: Mapping[str, float] | None = None,
+        reference: str | None = None,
+        overlay: "Overlay" = (),
+        bands: bool = True,
+        width_cm: float | None = None,
     ) -> list[Path]:
-        """Write ``results.csv``, ``users.csv``, and each metric's plot as PNG and PDF. Return the paths.
+        """Write ``results.csv``, ``users.csv`` and a figure of each metric, as ``ncsim report`` does. Return the paths.
 
-        The users' plots are drawn if ``per_user`` is set, or if the folder has earlier ones.
+        Args:
+            folder: where to write. Nothing is written if any argument is refused.
+            x: as in :meth:`plot`, like ``overlay`` and ``bands``.
+            per_user: also draw each user's figures. That happens too if the folder has earlier ones.
+            formats: any of "png", "pdf", "svg", "tex" and "mat".
+            metrics: draw only these.
+            levels: also write the crossings and gains at these error rates, such as ``{"ber": 1e-3}``.
+            reference: keep only the gains over this curve.
+            width_cm: the width of the figures.
         """
-        folder, users = Path(folder), self.per_user()
-        paths = [folder / "results.csv", folder / "users.csv"]
-        write_csv(paths[0], self._table)
+        from ncsim.campaign.reporting import figures
+
+        folder, users, levels = Path(folder), self.per_user(), levels or {}
         # A user's row keeps its curve's label, so that the two tables join.
-        write_csv(
-            paths[1], users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
-        )
-        paths += self._save_plots(folder, "", x)
-        if per_user or any(folder.glob("*_users.png")):
-            paths += users._save_plots(folder, "_users", x)
-        return paths
-
-    def _save_plots(self, folder: Path, suffix: str, x: str | None) -> list[Path]:
-        from ncsim.campaign.reporting import plots
-
-        paths = []
+        joining = users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
+        tables = {"results": self._table, "users": joining}
+        for metric, level in levels.items():
+            found = {
+                "crossings": self.crossings(level, metric, x),
+                "gains": self.gains(level, metric, x, reference),
+            }
+            found |= {"users_crossings": users.crossings(level, metric, x)} if per_user else {}
+            tables |= {f"{metric}_{name}": frame.assign(**{metric: level}) for name, frame in found.items()}
         # The exact rate is a line in the plot of the GMI, where there is one.
-        for metric in [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]:
-            ax = self.plot(metric, plots.new_axes(), x)
-            for kind in ("png", "pdf"):
-                paths.append(folder / f"{metric}{suffix}.{kind}")
-                write_atomically(paths[-1], plots.render(ax, kind))
-        return paths
+        metrics = metrics or [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]
+        charts = figures.of_report(self, x, metrics, overlay, levels)
+        if per_user or any(folder.glob("*_users.png")):
+            charts |= {f"{m}_users": figures.chart(users, m, x) for m in users.metrics if m in metrics}
+        files = {f"{name}.csv": _csv(frame) for name, frame in tables.items()}
+        return _write(folder, files | figures.files(charts, formats, bands, width_cm), self.metrics)
 
     def summary(self) -> pd.DataFrame:
         """Return the main columns as text, for reading."""
         rows, axis = self._table.to_dict("records"), self.axis()
-        shown = [name for name in self.metrics if name != "bler"]
+        shown = [name for name in self.metrics if name not in ("bler", "goodput")]
         if "reuse" in self._table:  # The counts no longer show this rate at a glance.
             shown.insert(0, "bler")
         text = {
@@ -197,12 +264,28 @@ def _number(metric: str, value: float) -> str:
     return f"{value:.3f}" if metric in table.RATES else f"{value:.2e}" if value else "0"
 
 
+def _write(folder: Path, files: Mapping[str, bytes], metrics: Sequence[str]) -> list[Path]:
+    """Write a report's files, and name those of an earlier one that the new counts have outdated."""
+    earlier = folder / "results.csv"
+    if earlier.is_file() and earlier.read_bytes() != files["results.csv"]:
+        own = re.compile(rf"({'|'.join(metrics)})(_users)?(_crossings|_gains)?\.(csv|png|pdf|svg|tex|mat)")
+        if old := sorted(name for name in os.listdir(folder) if own.fullmatch(name) and name not in files):
+            notices.warn(f"{', '.join(old)} in {folder}: made from earlier counts, so run that report again")
+    for name, data in files.items():
+        write_atomically(folder / name, data)
+    return [folder / name for name in files]
+
+
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    write_atomically(path, _csv(frame))
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
     safe = frame.map(
         lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
     )
-    write_atomically(path, safe.to_csv(index=False, lineterminator="\n").encode())
+    return safe.to_csv(index=False, lineterminator="\n").encode()
 
 
 def load_results(*folders: str | os.PathLike[str]) -> Results:

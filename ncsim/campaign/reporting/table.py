@@ -18,7 +18,7 @@ COLUMNS = (
     *("packets", "packet_errors", "bler", "bler_low", "bler_high"),
     *("symbols", "symbol_errors", "ser", "ser_low", "ser_high"),
 )
-RATES = ("gmi", "bit_gmi", "rate")
+ERROR_RATES, RATES = ("ber", "bler", "ser"), ("gmi", "bit_gmi", "rate")
 
 
 def rows(
@@ -65,7 +65,26 @@ def rows(
             **scenario,
             **({} if info.reuse == 1 else {"reuse": tally.decoded_frames / tally.frames}),
             "curve": info.key,
+            **_goodput(info, tally, user),
         }
+
+
+def _goodput(info: CurveInfo, tally: Tally, user: int | None) -> dict[str, float]:
+    """Return the bits a channel use in packets without errors. For unequal packets, the users' intervals add up."""
+    total = sum(info.packet_bits)
+    if user is not None:
+        shares = [(tally, 1, info.packet_bits[user])]
+    elif len(set(info.packet_bits)) == 1:
+        shares = [(tally, len(info.packet_bits), total)]
+    else:
+        shares = [(tally.of_user(each), 1, bits) for each, bits in enumerate(info.packet_bits)]
+    if not total or not all(own.moments for own, _, _ in shares):
+        return {}
+    lost = [(_errors(own, "packet", "bler", users, 1.0, 1.0), bits) for own, users, bits in shares]
+    return {
+        f"goodput{end}": info.code_rate * sum((1 - row[f"bler{other}"]) * bits for row, bits in lost) / total
+        for end, other in (("", ""), ("_low", "_high"), ("_high", "_low"))
+    }
 
 
 def _errors(tally: Tally, unit: str, rate: str, size: int, burst: float, block: float) -> dict[str, Any]:

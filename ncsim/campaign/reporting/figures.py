@@ -1,0 +1,142 @@
+"""From results to charts, and from those to a report's files."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ncsim.campaign.describing.labels import curve_labels
+from ncsim.campaign.describing.settings import spelled
+from ncsim.campaign.reporting import charts, exports, plots, swept
+from ncsim.campaign.reporting.charts import Chart, Series
+from ncsim.campaign.reporting.table import ERROR_RATES
+from ncsim.catalog.values import as_list
+from ncsim.files.curves import ForeignCurve, load_curves
+from ncsim.support import InputError, checks, notices
+from ncsim.support.disk import PathLike
+
+if TYPE_CHECKING:
+    from ncsim.campaign.reporting.results import Results
+
+FORMATS = ("png", "pdf", "svg", "tex", "mat")
+MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
+
+Overlay = PathLike | Sequence[PathLike]
+
+
+def chart(results: "Results", metric: str, x: str | None, level: float | None = None) -> Chart:
+    """Return the chart of a metric, or with a ``level`` that of the SNR which is needed to reach it."""
+    metric = checks.choice("metric", metric.replace("-", "_"), charts.NAMES)
+    decibels, key = results.axes(x, crossed=level is not None)
+    if level is None:
+        return charts.of_metric(
+            _series(results, results.to_dataframe(), key), metric, key or decibels, decibels
+        )
+    if key is None:
+        raise InputError("the SNR that is needed is drawn over a swept number: name one as x")
+    rows = results.crossings(level, metric, x).rename(columns={e: f"{decibels}_{e}" for e in ("low", "high")})
+    return charts.of_crossings(_series(results, rows, key), key, decibels, f"{metric.upper()} of {level:g}")
+
+
+def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Series]:
+    """Return each curve's rows, or with a ``key`` those of each line of curves."""
+    infos, origins = [c.info for c in results.curves], [c.origin for c in results.curves]
+    series = [
+        (label, i, table[table["label"] == label]) for label, i in zip(results.labels, infos, strict=True)
+    ]
+    if key is None:
+        return series
+    users = list(dict.fromkeys(curve.user for curve in results.curves))
+    # The users of a curve share its description, and so its line.
+    distinct = list({id(info): index for index, info in enumerate(infos)}.values())
+    lines = swept.lines([infos[i] for i in distinct], [origins[i] for i in distinct], key)
+    values = {id(infos[distinct[i]]): swept.numbers(infos[distinct[i]])[key] for line in lines for i in line}
+    members = [[infos[distinct[i]] for i in line] for line in lines]
+    shared = [swept.common(line, key) for line in members]
+    labels, joined = curve_labels(shared, [origins[distinct[line[0]]] for line in lines]), []
+    for line, info, label in zip(members, shared, labels, strict=True):
+        for user in users:
+            parts = [
+                rows.assign(**{key: values[id(member)]})
+                for member in line
+                for curve, (_, _, rows) in zip(results.curves, series, strict=True)
+                if curve.info is member and curve.user == user
+            ]
+            joined += (
+                [(label + f", user {user}" * (user is not None), info, pd.concat(parts))] if parts else []
+            )
+    # A curve that does not have this number is a level, from one end of the axis to the other.
+    ends = min(values.values()), max(values.values())
+    return joined + [
+        (label, info, pd.concat([rows.assign(**{key: end, "lacks_axis": True}) for end in ends]))
+        for label, info, rows in series
+        if id(info) not in values
+    ]
+
+
+def read_overlay(results: "Results", overlay: Overlay, x: str | None) -> list[tuple[Path, ForeignCurve]]:
+    """Return the curves in the files, over the axis of these results' plots."""
+    decibels, key = results.axes(x)
+    paths = dict.fromkeys([overlay] if isinstance(overlay, str | os.PathLike) else overlay)
+    names = swept.spellings(key) if key else ()
+    return [(Path(path), curve) for path in paths for curve in load_curves(path, key or decibels, names)]
+
+
+def overlaid(
+    base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str | None = None
+) -> Chart:
+    """Return the chart with the curves of its metric. Those that name no metric have the ``usual`` one."""
+    lines = list(base.lines)
+    for path, curve in curves:
+        if (curve.metric or usual or metric) != metric or metric == "tv":
+            continue
+        top = 1 if metric in ERROR_RATES else np.inf
+        if len(wrong := curve.y[(curve.y < 0) | (curve.y > top)]):
+            raise InputError(
+                f"cannot draw {path}: the curve {curve.label!r} has {wrong[0]:g}, which is no {base.y_name.lower()}. "
+                "Give each column a header, such as SNR or BER, and take no logarithms or percentages"
+            )
+        names = [curve.label, f"{curve.label} ({path.stem})", f"{curve.label} ({len(lines) + 1})"]
+        label = next(name for name in names if name not in [line.label for line in lines])
+        lines.append(charts.foreign(label, curve.x, curve.y, len(lines) - len(base.lines)))
+    return replace(base, lines=lines)
+
+
+def of_report(
+    results: "Results", x: str | None, metrics: Sequence[str], overlay: Overlay, levels: Mapping[str, float]
+) -> dict[str, Chart]:
+    """Return a report's charts by the stems of their files."""
+    foreign, usual = read_overlay(results, overlay, x), metrics[0]
+    for path in dict.fromkeys(path for path, _ in foreign):
+        named = {curve.metric for source, curve in foreign if source == path}
+        if None in named:
+            notices.warn(f"{path} is drawn as {usual.upper()}: for another rate, name that in its header")
+        elif not named & set(metrics):
+            raise InputError(
+                f"cannot draw {path}: it gives {min(map(str, named))}, which these runs did not measure"
+            )
+    found = {metric: overlaid(chart(results, metric, x), metric, foreign, usual) for metric in metrics}
+    if levels and results.axes(x, crossed=True)[1]:
+        found |= {f"{metric}_crossings": chart(results, metric, x, level) for metric, level in levels.items()}
+    return found
+
+
+def files(
+    found: Mapping[str, Chart], formats: Iterable[str], bands: bool, width_cm: float | None
+) -> dict[str, bytes]:
+    """Return the charts' files by name."""
+    kinds = [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
+    if width_cm is not None:
+        checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
+    made = {}
+    for stem, each in found.items():
+        each = replace(each, bands=bands)
+        ax = plots.draw(plots.new_axes(width_cm), each)
+        for kind in kinds:
+            exported = exports.tex(each, width_cm) if kind == "tex" else kind == "mat" and exports.mat(each)
+            made[f"{stem}.{kind}"] = exported or plots.render(ax, kind)
+    return made
