@@ -1,7 +1,7 @@
 """The page of commands and flags, from the application that ``--help`` describes."""
 
-import inspect
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,7 +65,7 @@ def _entry(parameter: Any) -> str:
 
 def _prose(text: str | None) -> Iterator[str]:
     """Yield a help text's paragraphs, and its examples as code."""
-    lines = [line.strip() for line in inspect.cleandoc(text or "").splitlines()]
+    lines = [line.strip() for line in re.sub(r"\\\n\s*", "", text or "").splitlines()]
     for is_code, group in itertools.groupby(lines, lambda line: line.startswith(("ncsim ", "$ "))):
         block = "\n".join(group)
         yield nested(".. code-block:: sh", [block]) if is_code else _plain(block)
