@@ -48,7 +48,8 @@ def _shown(command: Any) -> list[Any]:
 
 def _spelling(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
-        return parameter.metavar or parameter.name.upper() + "..." * (parameter.nargs < 0)
+        name = (parameter.metavar or parameter.name.upper()).strip("[]")
+        return name if parameter.required else f"[{name}]"
     value = "" if parameter.is_flag else f" {parameter.metavar or 'VALUE'}"
     return ", ".join(flag + value for flag in (*parameter.opts, *parameter.secondary_opts))
 
@@ -65,10 +66,11 @@ def _entry(parameter: Any) -> str:
 
 def _prose(text: str | None) -> Iterator[str]:
     """Yield a help text's paragraphs, and its examples as code."""
-    lines = [line.strip() for line in re.sub(r"\\\n\s*", "", text or "").splitlines()]
-    for is_code, group in itertools.groupby(lines, lambda line: line.startswith(("ncsim ", "$ "))):
-        block = "\n".join(group)
-        yield nested(".. code-block:: sh", [block]) if is_code else _plain(block)
+    paragraphs = re.split(r"\n\s*\n|\n(?=\s*ncsim )", re.sub(r"\\\n\s*", "", text or ""))
+    lines = [" ".join(paragraph.split()) for paragraph in paragraphs]
+    for is_code, group in itertools.groupby(lines, lambda line: line.startswith("ncsim ")):
+        block = list(group)
+        yield nested(".. code-block:: sh", ["\n".join(block)]) if is_code else _plain("\n\n".join(block))
 
 
 def _plain(text: str) -> str:
