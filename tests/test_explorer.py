@@ -1,12 +1,16 @@
 """The Jupyter explorer, driven through its widgets."""
 
 import functools
+import json
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 
 import ncsim
 from ncsim import campaign
+from ncsim.campaign.reporting import plots
 from ncsim.campaign.running.simulator import simulate_unit
 from ncsim.explorer import Explorer
 from ncsim.support import notices
@@ -15,9 +19,26 @@ from tests.campaign.test_instances import trained
 
 
 @pytest.fixture
-def explorer(monkeypatch):
+def pictures(monkeypatch):
+    """Let a picture be its axes' names and its lines, since rendering takes longer than these runs."""
+
+    def render(ax, kind):
+        lines = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+        return json.dumps({"x": ax.get_xlabel(), "y": ax.get_ylabel()} | lines).encode()
+
+    monkeypatch.setattr(plots, "render", render)
+
+
+def shown(explorer):
+    return json.loads(bytes(explorer.picture.value))
+
+
+@pytest.fixture
+def explorer(monkeypatch, pictures):
     """An explorer that records each frame it simulates, and presses Stop after as many units as are allowed."""
-    explorer = Explorer(["mmse-sia", "pocis"], bits=4, snr="0,4,8", max_frames=20, target_errors=0)
+    explorer = Explorer(
+        ["mmse-sia", "pocis"], bits=4, code="none", snr="0,4,8", max_frames=20, target_errors=0
+    )
     explorer.frames, explorer.allowed = [], 100
 
     def recording(job, unit):
@@ -45,10 +66,14 @@ def test_stopping_going_on_and_going_back_compute_nothing_twice(explorer):
     assert list(first["frames"]) == [20] * 3
 
     explorer.controls["antennas"].value = 3
-    assert explorer.results.to_dataframe().empty
-    assert all(run(explorer)["bit_errors"] > first["bit_errors"])
-    explorer.controls["antennas"].value = 4
     assert explorer.results.to_dataframe().equals(first)
+    both = run(explorer)
+    assert list(both.label) == ["MMSE-SIA, N=4"] * 3 + ["MMSE-SIA, N=3"] * 3
+    assert all(both.bit_errors[3:].values > first.bit_errors)
+    explorer.clear_button.click()
+    explorer.controls["antennas"].value = 4
+    assert list(shown(explorer)) == ["x", "y"]
+    assert run(explorer).equals(first)
 
     explorer.choices[1].value, explorer.controls["max_frames"].value = True, 100
     assert list(run(explorer)["frames"]) == [100] * 6
@@ -63,20 +88,19 @@ def test_a_bad_choice_is_explained(explorer):
 
 
 def test_the_status_line_says_what_is_being_compiled(explorer, monkeypatch):
-    shown, run_campaign = [], campaign.run
+    said, run_campaign = [], campaign.run
 
     def compile_and_run(*arguments, **keywords):
         notices.announce("Compiling a kernel")
-        shown.append(explorer.status.value)
+        said.append(explorer.status.value)
         return run_campaign(*arguments, **keywords)
 
     monkeypatch.setattr(campaign, "run", compile_and_run)
     run(explorer)
-    assert "Compiling a kernel" in shown[0]
+    assert "Compiling a kernel" in said[0]
 
 
 @pytest.mark.filterwarnings("ignore:above an SNR")
-@pytest.mark.usefixtures("no_pictures")
 def test_the_channel_its_speed_the_constellation_and_the_snrs_reach_the_curves(explorer):
     controls = explorer.controls
     assert controls["speed_kmh"].disabled
@@ -96,16 +120,79 @@ def test_the_channel_its_speed_the_constellation_and_the_snrs_reach_the_curves(e
     assert "never reaches its end" in explorer.status.value
 
 
-def test_another_error_rate_is_drawn_from_the_same_counts(explorer):
-    first, picture = run(explorer), bytes(explorer.picture.value)
-    explorer.controls["metric"].value = "ser"
+def test_another_metric_loses_no_curve_and_is_measured_for_all(explorer):
+    run(explorer)
+    explorer.controls["coherence_time"].value = 7
+    first, labels = run(explorer), ["MMSE-SIA, T=6", "MMSE-SIA, T=7"]
+    for metric in ("ser", "goodput"):
+        explorer.controls["metric"].value = metric
+        assert [y for label in labels for _, y in shown(explorer)[label]] == list(first[metric])
+
+    explorer.controls["metric"].value = "gmi"
+    assert "for 2 kept curves" in explorer.status.value
+    rates = run(explorer)
+    assert [y for label in labels for _, y in shown(explorer)[label]] == list(rates.gmi)
+    explorer.controls["metric"].value = "ber"
     assert explorer.results.to_dataframe().equals(first)
-    assert bytes(explorer.picture.value) != picture
+
+
+def test_the_axis_may_be_ebno_for_kept_curves_and_for_new_points(explorer):
+    run(explorer)
+    explorer.controls["axis"].value, explorer.controls["ebno"].value = "ebno", "3"
+    assert explorer.controls["snr"].layout.display == "none"
+    run(explorer)
+    offset = 10 * np.log10(6 / 4)
+    assert [x for x, _ in shown(explorer)["MMSE-SIA"]] == pytest.approx(
+        [offset, 3, 4 + offset, 8 + offset], abs=1e-5
+    )
+
+
+def test_the_button_saves_the_figure_on_show_and_overwrites_nothing(explorer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    explorer.save_button.click()
+    assert "no curve to save" in explorer.status.value
+    rows = run(explorer)
+    for number, metric in enumerate(("ser", "ber"), 1):
+        explorer.controls["metric"].value = metric
+        explorer.save_button.click()
+        folder = tmp_path / "results" / f"figure-{number}"
+        assert folder.name in explorer.status.value
+        assert {path.suffix for path in folder.glob(f"{metric}.*")} == {
+            ".png",
+            ".pdf",
+            ".svg",
+            ".tex",
+            ".mat",
+        }
+        assert list(scipy.io.loadmat(folder / f"{metric}.mat")["curves"][0, 0]["y"][:, 0]) == list(
+            rows[metric]
+        )
+        assert list(pd.read_csv(folder / "results.csv").bit_errors) == list(rows.bit_errors)
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("settings", [{}, {"antennas": 256}, {"users": 1, "antennas": 1, "gains": 100}])
+def test_it_opens_on_a_coded_link_whose_snrs_hold_the_waterfall(settings):
+    rows = run(Explorer(["mmse-sia"], decoder="compiled", max_frames=2, **settings))
+    assert set(rows.code) == {"turbo"}
+    assert (rows.bler.iloc[0], rows.bler.iloc[-1]) == (1, 0)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_it_opens_uncoded_where_a_code_cannot_serve():
+    assert Explorer(["exact(joint=true)"], bits=3).controls["code"].value == "none"
+    assert Explorer(bits=(3, 3, 4)).controls["code"].value == "none"
 
 
 @pytest.mark.usefixtures("no_pictures")
 def test_counts_in_a_folder_outlast_the_explorer(tmp_path):
-    settings = {"bits": 4, "ebno": [2, 4], "max_frames": 20, "channel": "tdl-a(speed_kmh=77, tile=[2,3])"}
+    settings = {
+        "bits": 4,
+        "code": "none",
+        "ebno": [2, 4],
+        "max_frames": 20,
+        "channel": "tdl-a(speed_kmh=77, tile=[2,3])",
+    }
     first = run(Explorer(["mmse-sia"], out=tmp_path, **settings))
     later = Explorer(["mmse-sia"], out=tmp_path, **settings)
     assert later.controls["speed_kmh"].value == 77
@@ -120,7 +207,9 @@ def test_counts_in_a_folder_outlast_the_explorer(tmp_path):
 def test_an_instance_sets_the_controls_and_its_curve_alone_starts_anew_after_training(in_folder, tmp_path):
     system = systems.System(systems.random_constellation((8, 8), 4, 0), ncsim.local_scattering(3, [0.1, 1.0]))
     demapper = trained(0, system)
-    explorer = Explorer(["mmse-sia", demapper], out=tmp_path if in_folder else None, snr=0, max_frames=20)
+    explorer = Explorer(
+        ["mmse-sia", demapper], out=tmp_path if in_folder else None, code="none", snr=0, max_frames=20
+    )
     assert [explorer.controls[name].value for name in ("users", "antennas", "bits")] == [2, 3, 3]
     assert explorer.controls["fading"].disabled
     explorer.choices[1].value = True
@@ -148,7 +237,7 @@ def test_a_channel_and_a_code_may_be_instances():
 
 @pytest.mark.usefixtures("no_pictures")
 def test_tracking_is_offered_and_runs_on_superimposed_points():
-    explorer = Explorer(users=2, antennas=2, coherence_time=3, bits=2, snr="5", max_frames=2, target_errors=0)
+    explorer = Explorer(users=2, antennas=2, coherence_time=3, bits=2, code="none", snr="5", max_frames=2)
     explorer.controls["channel"].value, explorer.controls["constellation"].value = "tdl-c", "superimposed"
     for box in explorer.choices:
         box.value = box.description == "EP-track"

@@ -90,7 +90,9 @@ def _print_needs(results: Results, metric: str, level: float) -> bool:
 
 
 def _with_intervals(frame: pd.DataFrame, column: str) -> list[str]:
-    texts = [f"{value:.2f} ({low:.2f} to {high:.2f})" for value, low, high in frame[[column, "low", "high"]].values]
+    texts = [
+        f"{value:.2f} ({low:.2f} to {high:.2f})" for value, low, high in frame[[column, "low", "high"]].values
+    ]
     return ["" if "nan" in text else re.sub("-inf to inf|-?inf", "open", text) for text in texts]
 
 

@@ -1,22 +1,22 @@
 """A Jupyter widget that simulates curves in the background. It needs the ``notebooks`` extra."""
 
+import functools
 import html
+import itertools
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import ipywidgets as widgets
 
 from ncsim import campaign
-from ncsim.campaign.reporting import plots
-from ncsim.campaign.reporting.compatibility import default_folder
-from ncsim.campaign.reporting.store import FolderStore
-from ncsim.campaign.running.runner import prepared
+from ncsim.campaign.reporting import figures, plots
 from ncsim.catalog import demappers as catalog
-from ncsim.explorer.controls import Controls
+from ncsim.explorer.controls import Choice, Controls
+from ncsim.explorer.kept import Kept
 from ncsim.support import InputError, notices
 
 _REDRAW_SECONDS = 1.0
@@ -27,8 +27,9 @@ _OFFERED = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "ep-track", "genie", "
 class Explorer(widgets.VBox):
     """Choose demappers and a system, press Run, and watch the points arrive.
 
-    Counts are kept for every system tried, so stopping and going on, going back to a system, or adding a
-    demapper or frames computes nothing twice. A curve starts anew once a part of yours no longer does what it did.
+    Curves stay side by side while the controls change, until you press Clear. Counts are kept for every system tried,
+    so stopping and going on, going back to a system, or adding a demapper or frames computes nothing twice. A curve
+    starts anew once a part of yours no longer does what it did.
 
     Args:
         demappers: those to offer: names in the catalog, subclasses of ``Demapper``, or instances. The controls start
@@ -49,13 +50,13 @@ class Explorer(widgets.VBox):
         **settings: Any,
     ) -> None:
         self._offered, self._out = list(demappers), out
-        self._store = campaign.Store()
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
         self._drawn = 0.0
         self.results = campaign.Results([])
 
         self.controls = Controls(settings, self._offered)
+        self._kept = Kept(self.controls.experiment, out)
         self.choices = [
             widgets.Checkbox(
                 item in ("ep", "mmse-sia") or len(self._offered) == 1,
@@ -67,13 +68,19 @@ class Explorer(widgets.VBox):
         ]
         self.run_button = widgets.Button(description="Run", icon="play", button_style="primary")
         self.stop_button = widgets.Button(description="Stop", icon="stop", disabled=True)
+        self.clear_button = widgets.Button(description="Clear", icon="eraser")
+        self.save_button = widgets.Button(
+            description="Save", icon="save", tooltip="Save the figure and its data"
+        )
         self.status, self.picture = widgets.HTML(), widgets.Image(format="png", width=640)
-        wrap = {"flex_flow": "row wrap"}
-        rows = [list(self.controls.values()), self.choices, [self.run_button, self.stop_button, self.status]]
-        super().__init__([*(widgets.HBox(row, layout=wrap) for row in rows), self.picture])
+        buttons = [self.run_button, self.stop_button, self.clear_button, self.save_button]
+        rows = [list(self.controls.values()), self.choices, [*buttons, self.status]]
+        super().__init__(
+            [*(widgets.HBox(row, layout={"flex_flow": "row wrap"}) for row in rows), self.picture]
+        )
 
-        self.run_button.on_click(lambda _: self.start())
-        self.stop_button.on_click(lambda _: self.stop())
+        for button, action in zip(buttons, (self.start, self.stop, self.clear, self.save), strict=True):
+            button.on_click(lambda _, action=action: self._attempt(action))
         for control in self._inputs:
             control.observe(lambda _: self._show_stored(), "value")
         self._show_stored()
@@ -97,63 +104,105 @@ class Explorer(widgets.VBox):
             self._worker.join()
         return self.results
 
+    def clear(self) -> None:
+        """Take all curves off the plot. Their counts stay, so Run brings a curve back at once."""
+        self._kept.clear()
+        self._draw()
+        self._say("Press Run.")
+
+    def save(self, folder: str | os.PathLike[str] | None = None) -> Path:
+        """Write the figure on show in every format, and its data, and return the folder.
+
+        By default that is a new one under ``out`` or ``results``.
+        """
+        if not self.results.curves:
+            raise InputError("there is no curve to save: press Run")
+        unused = (Path(self._out or "results") / f"figure-{number}" for number in itertools.count(1))
+        folder = Path(folder or next(path for path in unused if not path.exists()))
+        self.results.save(
+            folder, self.controls["axis"].value, formats=figures.FORMATS, metrics=[self._metric]
+        )
+        self._say(f"Saved the figure and its data in {folder}.")
+        return folder
+
     @property
     def _inputs(self) -> list[widgets.Widget]:
         return [*self.controls.values(), *self.choices]
 
-    def _chosen(self) -> tuple[campaign.Experiment, campaign.Store | Path]:
+    @property
+    def _metric(self) -> str:
+        """The metric on show. Points that carry no bits show their symbol errors."""
+        metric = self.controls["metric"].value
+        return self.results.metrics[0] if metric == "ber" else metric.replace("-", "_")
+
+    def _chosen(self) -> Choice:
         demappers = [item for item, box in zip(self._offered, self.choices, strict=True) if box.value]
         if not demappers:
             raise InputError("choose a demapper")
-        experiment = self.controls.experiment(demappers)
-        if self._out is None:
-            return experiment, self._store
-        return experiment, Path(self._out) / default_folder([curve.info for curve in experiment.curves]).name
+        return self.controls.choice(demappers)
 
     def _show_stored(self) -> None:
         self._set_running(self.run_button.disabled)
         self._say("Preparing.")  # An optimised constellation is searched for at first.
-        try:
-            experiment, kept = self._chosen()
-            store = FolderStore(kept) if isinstance(kept, Path) else kept
-            with prepared(experiment.curves, store) as curves:
-                infos = [curve.info for curve in curves]
-        except Exception as error:  # Raised in a widget's callback, it would reach nobody.
-            self._fail(error)
-            self._draw(campaign.Results([]))
-        else:
-            self._say("Press Run.")
-            self._draw(campaign.Results.of(store, infos))
+        found = self._attempt(lambda: self._kept.look_up(self._chosen()))
+        self._draw()
+        if found:
+            metric, table = self._metric, self.results.to_dataframe()
+            lacking = len(self.results.curves) - (
+                table.dropna(subset=metric)["label"].nunique() if metric in table else 0
+            )
+            self._say(
+                f"Press Run to measure this for {lacking} kept curves too." if lacking else "Press Run."
+            )
 
     def _work(self) -> None:
         try:
             with notices.listening(self._say), notices.collecting() as warned:
-                results = campaign.run(
-                    *self._chosen(), progress=self._progress, stop=self._stop, unit_seconds=0.5, anew=True
-                )
-            self._draw(results)
-            end = "Done." if self.results.complete else "Stopped. Run goes on from here."
-            self._say(" Note: ".join([end, *dict.fromkeys(warned)]))
-        except Exception as error:  # Raised in this thread, it would reach nobody.
-            self._fail(error)
+                if self._attempt(self._simulate):
+                    end = "Done." if self.results.complete else "Stopped. Run goes on from here."
+                    self._say(" Note: ".join([end, *dict.fromkeys(warned)]))
         finally:
             self._set_running(False)
 
-    def _progress(self, event: campaign.Progress) -> None:
-        self._say(f"{event.curve.info.demapper_label} at {event.snr_db:g} dB: {event.tally.frames} frames")
-        if time.monotonic() - self._drawn > _REDRAW_SECONDS:
-            self._draw(event.results())
+    def _simulate(self) -> None:
+        for number, choice in enumerate(self._kept.to_run(self._chosen())):
+            try:
+                work = self._kept.work(choice)
+            except InputError as error:
+                if not number:
+                    raise
+                notices.warn(f"a kept curve goes without this metric: {error}")
+                continue
+            progress = functools.partial(self._progress, choice)
+            results = campaign.run(*work, progress=progress, stop=self._stop, unit_seconds=0.5, anew=True)
+            self._kept.add(choice, results)
+            if not results.complete:
+                break
+        self._kept.look_up(self._chosen())
+        self._draw(results.complete)
 
-    def _draw(self, results: campaign.Results) -> None:
-        self.results = results
-        metric = self.controls["metric"].value
-        # Without a metric, points that carry no bits show their SER.
-        ax = results.plot(None if metric == "ber" else metric, plots.new_axes())
+    def _progress(self, choice: Choice, event: campaign.Progress) -> None:
+        self._say(
+            f"{event.curve.info.demapper_label} at an SNR of {event.snr_db:g} dB: {event.tally.frames} frames"
+        )
+        if time.monotonic() - self._drawn > _REDRAW_SECONDS:
+            self._kept.add(choice, event.results())
+            self._draw(complete=False)
+
+    def _draw(self, complete: bool = True) -> None:
+        self.results = self._kept.results(self.controls["metric"].value, complete)
+        ax = self.results.plot(self._metric, plots.new_axes(), self.controls["axis"].value)
         self.picture.value = plots.render(ax, "png")
         self._drawn = time.monotonic()
 
-    def _fail(self, error: Exception) -> None:
-        self._say(str(error) if isinstance(error, InputError | OSError) else repr(error), failed=True)
+    def _attempt(self, action: Callable[[], object]) -> bool:
+        """Return whether it worked, and else show why. An error in a callback or a thread would reach nobody."""
+        try:
+            action()
+        except Exception as error:
+            self._say(str(error) if isinstance(error, InputError | OSError) else repr(error), failed=True)
+            return False
+        return True
 
     def _say(self, text: str, failed: bool = False) -> None:
         self.status.value = (
@@ -161,7 +210,7 @@ class Explorer(widgets.VBox):
         )
 
     def _set_running(self, running: bool) -> None:
-        for widget in (*self._inputs, self.run_button):
+        for widget in (*self._inputs, self.run_button, self.clear_button, self.save_button):
             widget.disabled = running
         for setting in self.controls.idle():
             self.controls[setting].disabled = True

@@ -1,5 +1,6 @@
 """The explorer's menus, and the experiment that they describe."""
 
+import math
 import os
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -8,17 +9,27 @@ import ipywidgets as widgets
 
 from ncsim import campaign
 from ncsim.campaign.describing.building import OWN_POINTS
+from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.settings import METRICS
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.codes import CODES
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.values import as_list, spell
+from ncsim.fading.correlation import user_gains
+from ncsim.support import InputError
 
 # The base constellation has four dimensions, as in the paper, so T = K + 3.
 _SPARE_TIME = 3
+_FOLLOWS_K = f"K + {_SPARE_TIME}"
 _SPEED = "speed_kmh"
 _UNCODED_SNR = "-2:2:20"
+_AXES = {"snr": "SNR", "ebno": "Eb/N0"}
+#: The metrics that every curve has. The others are measured only if they are asked for.
+COUNTED = ("ber", "bler", "ser", "goodput")
+
+#: The values of the controls, and the chosen demappers.
+Choice = dict[str, Any]
 
 
 class Controls(dict[str, widgets.Widget]):
@@ -26,7 +37,7 @@ class Controls(dict[str, widgets.Widget]):
 
     def __init__(self, settings: dict[str, Any], demappers: Sequence[object] = ()) -> None:
         self._fixed = settings = _supplied(settings, demappers) | settings
-        self._axis = "snr" if settings.get("ebno") is None else "ebno"
+        axis = "snr" if settings.get("ebno") is None else "ebno"
         look = {"layout": {"width": "210px"}, "style": {"description_width": "88px"}}
 
         def menu(setting: str, label: str, options: Collection[object], default: Any) -> None:
@@ -45,24 +56,44 @@ class Controls(dict[str, widgets.Widget]):
         if _moves(channel):
             options = dict(channel.options)
             speed, settings["channel"] = options.pop(_SPEED, speed), str(ChannelSpec(channel.name, options))
-        points = settings.pop(self._axis, None)
-        if not isinstance(points, str):
-            points = "" if points is None else ",".join(map(spell, as_list(points)))
+        points = {name: settings.pop(name, None) for name in _AXES}
+        opens_coded = "code" not in settings
 
         menu("users", "Users K", range(1, 9), 3)
+        menu("coherence_time", "Block T", [_FOLLOWS_K, *range(2, 17), 24, 32], _FOLLOWS_K)
         menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256), 4)
         menu("bits", "Bits B", range(2, 13), 6)
         menu("constellation", "Constellation", CONSTELLATIONS, "cube-split")
         menu("channel", "Channel", CHANNELS, DEFAULT_CHANNEL)
         menu(_SPEED, "Speed, km/h", (0, 3, 30, 120, 250, 500, 1000), speed)
         menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated")
-        menu("code", "Code", CODES, "none")
-        label = "SNR, dB" if self._axis == "snr" else "Eb/N0, dB"
-        self[self._axis] = widgets.Text(
-            points, description=label, placeholder="start:step:stop", continuous_update=False, **look
-        )
+        menu("code", "Code", CODES, "turbo")
         menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100)
-        menu("metric", "Metric", ["ber", "bler", *METRICS], "ber")
+        self["axis"] = widgets.Dropdown(
+            options=[(label, name) for name, label in _AXES.items()], value=axis, description="Axis", **look
+        )
+        for name, given in points.items():
+            text = (
+                given
+                if isinstance(given, str)
+                else ""
+                if given is None
+                else ",".join(map(spell, as_list(given)))
+            )
+            hint = {"placeholder": "auto, or 0:0.5:8", "continuous_update": False}
+            self[name] = widgets.Text(text, description=f"{_AXES[name]}, dB", **hint, **look)
+        menu("metric", "Metric", [*COUNTED, *METRICS[1:]], "ber")
+        self["axis"].observe(lambda _: self._show_points(), "value")
+        self._show_points()
+        if opens_coded:
+            try:
+                self.experiment(self.choice(demappers[:1]))
+            except InputError:  # Some points and demappers work only without a code.
+                self["code"].value = "none"
+
+    def _show_points(self) -> None:
+        for name in _AXES:
+            self[name].layout.display = None if name == self["axis"].value else "none"
 
     def idle(self) -> set[str]:
         """Return the controls that the chosen channel leaves without meaning."""
@@ -70,24 +101,46 @@ class Controls(dict[str, widgets.Widget]):
         own_fading = channel.places_users or channel.instance is not None or "correlation" in self._fixed
         return {name for name, idle in ((_SPEED, not _moves(channel)), ("fading", own_fading)) if idle}
 
-    def experiment(self, demappers: Sequence[object]) -> campaign.Experiment:
-        """Return what the controls ask for."""
-        idle = self.idle()
-        values = {setting: control.value for setting, control in self.items() if setting not in idle}
+    def choice(self, demappers: Sequence[object]) -> Choice:
+        """Return what the controls ask for now."""
+        left_out = self.idle() | {"axis", *_AXES} - {self["axis"].value}
+        values = {setting: control.value for setting, control in self.items() if setting not in left_out}
+        values["metric"] = None if values["metric"] in COUNTED else values["metric"]
+        return values | {"demapper": list(demappers)}
+
+    def experiment(self, choice: Choice) -> campaign.Experiment:
+        """Return the experiment of a choice."""
+        values = {name: value for name, value in choice.items() if name not in _AXES or value.strip()}
+        metric = values.pop("metric")
         # A rate, and fading that spans the frame, need many frames however many errors those hold.
-        stops = _SPEED in idle and values["metric"] in ("ber", "bler", "ser")
+        stops = _SPEED not in values and metric is None
         if _SPEED in values:
             speed = {_SPEED: values.pop(_SPEED)}
             values["channel"] = ChannelSpec.parse(values["channel"]).with_options(speed)
-        if (metric := values.pop("metric")) in METRICS:
+        if metric is not None:
             values["metrics"] = [metric, *as_list(self._fixed.get("metrics", metric))]
-        if values["code"] == "none" and self._axis == "snr":
-            values["snr"] = values["snr"].strip() or _UNCODED_SNR
-        defaults = {
-            "coherence_time": values["users"] + _SPARE_TIME,
-            "target_errors": values["max_frames"] // 2 + 1 if stops else 0,
-        }
-        return campaign.Experiment(**defaults | self._fixed | values, demapper=demappers)
+        if values["coherence_time"] in (_FOLLOWS_K, None):
+            values["coherence_time"] = values["users"] + _SPARE_TIME
+        defaults = {"target_errors": values["max_frames"] // 2 + 1 if stops else 0}
+        experiment = campaign.Experiment(**defaults | self._fixed | values)
+        if values.keys() & _AXES:
+            return experiment
+        return experiment.replace(
+            snr=_UNCODED_SNR if values["code"] == "none" else _waterfall(experiment.curves[0])
+        )
+
+
+def _waterfall(curve: Curve) -> str:
+    """Return SNRs from under a coded link's waterfall upward. A curve ends at its first point without errors.
+
+    Where the channel can be tracked, they start at Shannon's limit for N antennas. Without that, the waterfalls of the
+    built-in links lie over 5 dB higher, and gain less from the antennas.
+    """
+    info, gain = curve.info, user_gains(curve.job.correlations[0]).max()
+    decades = math.log10(info.scenario["antennas"])
+    ebno = 3 - 8 * decades if info.independent_blocks else -1.6 - 10 * decades
+    start = math.floor(ebno - 10 * math.log10(gain) - info.ebno_minus_snr_db)
+    return f"{start}:{2 if info.scenario['metrics'] else 0.5}:{start + 30}"
 
 
 def _moves(channel: ChannelSpec) -> bool:

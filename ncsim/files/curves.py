@@ -1,10 +1,11 @@
 """Other people's curves: a table of SNRs and rates as a spreadsheet, a plot digitiser or AFF3CT saves it."""
 
 import csv
+import functools
 import itertools
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,12 @@ _WORDS = {
 _WORDS |= {"bler": "bler|fer|(?-i:PER)|^per$|(?:frame|block|packet)[ _-]error[ _-]rates?"}
 _WORDS |= {"bit_gmi": "bit(?:wise)?[ _-]gmi", "gmi": "(?<!bit.)(?<!wise.)gmi"}
 _METRICS = {name: re.compile(rf"(?<![a-z])(?:{words})(?![a-z])", re.I) for name, words in _WORDS.items()}
-_AXES = {"ebno_db": r"e\W*_?b\W*n\W*_?[0o]", "snr_db": r"snr|e\W*_?s\W*n\W*_?[0o]", "any": r"x\d*$|db\W*$"}
+_AXES = {
+    "ebno_db": re.compile(r"(?<![a-z])e\W*_?b\W*n\W*_?[0o]", re.I),
+    "snr_db": re.compile(r"(?<![a-z])(?:snr|e\W*_?s\W*n\W*_?[0o])", re.I),
+    "any": re.compile(r"^\W*(?:x\d*\W*(?:db)?|db)\W*$", re.I),
+}
+_COMMENT = re.compile(r"#(?![A-Z#])|%|//")  # A spreadsheet's #N/A is none.
 _SHOWN = {"ebno_db": "Eb/N0", "snr_db": "SNR"}
 _LABELS = ("label", "curve", "legend", "name", "scheme", "demapper", "detector", "method")
 _AFF3CT_HEADER = re.compile(r"^\s*#(.*\|\s*BER\s*\|.*)", re.MULTILINE)
@@ -42,7 +48,8 @@ class ForeignCurve(NamedTuple):
 def load_curves(path: PathLike, axis: str, spellings: Collection[str] = ()) -> list[ForeignCurve]:
     """Return a file's curves over ``axis``: "snr_db", "ebno_db", or a setting that has these ``spellings``."""
     path = as_path(path)
-    text = plain(decode(read_bytes(path, MAX_BYTES), str(path)))
+    uncoloured = re.sub(rb"\x1b\[[\d;]*m", b"", read_bytes(path, MAX_BYTES))  # AFF3CT colours its tables.
+    text = plain(decode(uncoloured, str(path)))
     try:
         curves = _curves(text, path.stem, axis, spellings)
     except (InputError, csv.Error) as error:
@@ -55,62 +62,72 @@ def load_curves(path: PathLike, axis: str, spellings: Collection[str] = ()) -> l
 
 
 def _curves(text: str, stem: str, axis: str, spellings: Collection[str]) -> list[ForeignCurve]:
-    def kind(name: str) -> str | None:
-        """Return the axis that a column's name stands for."""
-        if re.sub(r"[ -]", "_", re.sub(r"\s*[(\[].*", "", name.lower())) in spellings:
-            return axis
-        found = (key for key, words in _AXES.items() if re.search(rf"(?<![a-z])(?:{words})", name, re.I))
-        known = None if _metrics(name) else next(found, None)
-        return known if known != "any" or re.fullmatch(r"\W*(x\d*)?\W*(db)?\W*", name, re.I) else None
+    kind = functools.partial(_kind, axis=axis, spellings=spellings)
+    aff3ct = bool(_AFF3CT_HEADER.search(text))
+    titles, names, body = _parts(_aff3ct_rows(text) if aff3ct else _rows(text), kind)
+    title = " ".join(itertools.chain(*titles))
+    usual = next((found[0] for found in map(_metrics, (title, stem)) if len(found) == 1), None)
+    if aff3ct and (named := re.search(r"^(?:title=|Curve name:\n)(.+)", text, re.MULTILINE)):
+        stem = named[1].strip()
 
-    aff3ct = _AFF3CT_HEADER.search(text)
-    rows = _aff3ct_rows(text) if aff3ct else _rows(text)
+    kinds, lower = [kind(name) for name in names], [name.lower() for name in names]
+    if not any(kinds) and names[0]:
+        raise InputError(
+            f"no column is named {_SHOWN.get(axis, axis)}: the header has {', '.join(names):.80}"
+        )
+    kinds = kinds if any(kinds) else ["any", *kinds[1:]]
+    tag = next((lower.index(name) for name in _LABELS if name in lower), None)
+    columns = _rate_columns(names, body, [i for i, k in enumerate(kinds) if not k and i != tag], aff3ct)
+    # A plot digitiser names each pair of columns, X and Y, in a row of its own.
+    above = dict(enumerate(titles[-1])) if titles and set(lower) == {"x", "y"} else {}
+    curves = []
+    for y, x in _pairs(names, kinds, columns, axis).items():
+        metric = next(iter(_metrics(names[y])), lower[y] if f"{lower[y]}_low" in lower else usual)
+        own = above.get(x) or _name_of_curve(names[y], metric)
+        for name in dict.fromkeys(_cell(row, tag) for row in body):
+            if len(points := _points([row for row in body if _cell(row, tag) == name], x, y)):
+                curves.append(ForeignCurve(", ".join(filter(None, (name, own))) or stem, metric, *points.T))
+    return curves
+
+
+def _parts(
+    rows: list[Row], kind: Callable[[str], str | None]
+) -> tuple[list[list[str]], list[str], list[Row]]:
+    """Return the cells of the rows above the header, the columns' names, and the rows of numbers."""
     counts = [sum(parse_number(cell) is not None for cell in cells) for _, cells in rows]
-    start = next((i for i, row in enumerate(rows) if counts[i] > 1 and not any(map(kind, row[1]))), None)
-    if start is None:
+    numeric = (
+        i for i, (_, cells) in enumerate(rows) if counts[i] > 1 and not kind(next(filter(None, cells)))
+    )
+    if (start := next(numeric, None)) is None:
         raise InputError("it has no row with an SNR and a rate" if rows else "it is empty")
     head = next((i for i in reversed(range(start)) if any(map(kind, rows[i][1])) and rows[i][1][1:]), None)
-    if head is None and start and len(rows[start - 1][1]) >= len(rows[start][1]) and not counts[start - 1]:
-        head = start - 1
-    first = next(i for i in range(0 if head is None else head + 1, start + 1) if counts[i])
-    body = rows[start if head is None else first : max(i for i, count in enumerate(counts) if count) + 1]
-    body = [row for row in body if not re.match("#(?![A-Z#])|%|//", row[1][0])]
-    names = [""] * max(len(cells) for _, cells in body) if head is None else rows[head][1]
+    while head is None and start and len(rows[start - 1][1]) >= len(rows[start][1]):
+        # A row as wide as the table is its header, or if it holds a number, a damaged part of it.
+        head, start = (None, start - 1) if counts[start - 1] else (start - 1, start)
+    # Rows without a number before and after the table hold units and remarks.
+    filled = [i for i in range(start if head is None else head + 1, len(rows)) if counts[i]]
+    body = [row for row in rows[filled[0] : filled[-1] + 1] if not _COMMENT.match(row[1][0])]
+    names = [""] * max((len(cells) for _, cells in body), default=1) if head is None else rows[head][1]
     for line, cells in body:
         if len(cells) > len(names):
             raise InputError(
                 f"line {line} has {len(cells)} cells, and the header {len(names)}: name each column once, and "
                 "put semicolons between numbers that have decimal commas"
             )
-    above = rows[head - 1][1] if head else []
-    title = " ".join(cell for _, cells in rows[: start if head is None else head] for cell in cells)
-    usual = next((found[0] for found in map(_metrics, (title, stem)) if len(found) == 1), None)
-    if named := aff3ct and re.search(r"^(?:title=|Curve name:\n)(.+)", text, re.MULTILINE):
-        stem = named[1].strip()
+    return [cells for _, cells in rows[: start if head is None else head]], names, body
 
-    kinds = [kind(name) for name in names]
-    if not any(kinds) and names[0]:
-        raise InputError(
-            f"no column is named {_SHOWN.get(axis, axis)}: the header has {', '.join(names):.80}"
-        )
-    kinds = kinds if any(kinds) else ["any", *kinds[1:]]
-    lower = [name.lower() for name in names]
-    tag = next((lower.index(name) for name in _LABELS if name in lower), None)
-    columns = _rate_columns(names, body, [i for i, k in enumerate(kinds) if not k and i != tag], bool(aff3ct))
-    curves = []
-    for y, x in _pairs(names, kinds, columns, axis).items():
-        metric = next(iter(_metrics(names[y])), lower[y] if f"{lower[y]}_low" in lower else usual)
-        own = _METRICS[metric].sub("", names[y]) if metric in _METRICS else names[y]
-        own = re.sub(
-            r"^[\s_:,-]*(?:\((.*)\)|of (.*)|y\d*)?[\s_:,-]*$|^[\s_:,-]+|[\s_:,-]+$", r"\1\2", own, flags=re.I
-        )
-        if lower[y] == "y" and x < len(above) and all(above[i : i + 1] in ([], [""]) for i in columns):
-            own = above[x]  # A plot digitiser names each pair of columns in a row of its own.
-        for name in dict.fromkeys(_cell(row, tag) for row in body):
-            points = _points([row for row in body if _cell(row, tag) == name], x, y)
-            if len(points):
-                curves.append(ForeignCurve(", ".join(filter(None, (name, own))) or stem, metric, *points.T))
-    return curves
+
+def _kind(name: str, axis: str, spellings: Collection[str]) -> str | None:
+    """Return the axis that a column's name stands for, "any" for one such as X, and ``None`` for other columns."""
+    if re.sub(r"[ -]", "_", re.sub(r"\s*[(\[].*", "", name.lower())) in spellings:
+        return axis
+    return None if _metrics(name) else next((key for key, words in _AXES.items() if words.search(name)), None)
+
+
+def _name_of_curve(column: str, metric: str | None) -> str:
+    """Return what a column's name says besides its metric: "EP" for "BER (EP)", "BER of EP" and "ber_EP"."""
+    rest = (_METRICS[metric].sub("", column) if metric in _METRICS else column).strip(" _:,-")
+    return re.sub(r"^(?:\((.*)\)|of (.*)|y|rate)$", r"\1\2", rest, flags=re.I)
 
 
 def _metrics(text: str) -> list[str]:

@@ -61,3 +61,45 @@ def test_a_report_rebuilds_the_table_and_plots():
 def test_refusals(capsys, words, message):
     assert main(["report", *words]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "text", "message"),
+    [
+        (["--format", "eps"], "", "choose from png, pdf, svg, tex, mat"),
+        (["--width", "0.5"], "", "from 6 to 50"),
+        (["--axis", "snr,ebno"], "", "one of each"),
+        (["--overlay", "their.csv"], "", "Did you mean 'theirs.csv'"),
+        (["--overlay", "theirs.csv"], "SNR,BER\n0,12.5", "has 12.5, which is no bit error rate"),
+        (["--overlay", "theirs.csv"], "SNR,GMI\n0,1.5", "gives gmi, which these runs did not measure"),
+        (["--overlay", "theirs.csv"], "Eb/N0,BER\n0,0.1", "take the axis ebno"),
+    ],
+)
+def test_a_refused_figure_writes_nothing(capsys, words, text, message):
+    Path("theirs.csv").write_text(text)
+    assert main(["report", "a", "--out", "figure", *words]) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("figure").exists()
+
+
+def test_the_flags_reach_the_figures(capsys):
+    Path("one.csv").write_text("SNR,Theirs\n0,0.1\n1,0.01")
+    Path("two.csv").write_text("SNR,SER of ML\n0,0.1")
+    words = (
+        "a --format tex --format mat --overlay one.csv --overlay two.csv --no-bands --width 7 --out figure"
+    )
+    assert main(["report", *words.split()]) == 0
+    assert "one.csv names no rate, so it is drawn as BER" in capsys.readouterr().err
+    assert {path.suffix for path in Path("figure").iterdir()} == {".csv", ".tex", ".mat"}
+    texts = [Path("figure", f"{metric}.tex").read_text() for metric in ("ber", "ser", "goodput")]
+    assert [("{Theirs}" in text, "{ML}" in text) for text in texts] == [(1, 0), (0, 1), (0, 0)]
+    assert all("width=7.00cm" in text and "opacity=0.18" not in text for text in texts)
+
+
+def test_crossings_are_drawn_over_a_sweep():
+    run(experiment(demapper="ep", sweep="antennas=4,8"), "swept", simulate=simulate)
+    assert main(["report", "swept", "--axis", "antennas", "--at-ber", "0.01", "--format", "tex"]) == 0
+    rows = pd.read_csv("swept/ber_crossings.csv")
+    text = Path("swept/ber_crossings.tex").read_text()
+    assert "SNR needed for a BER of 0.01" in text
+    assert all(f"\n{row.antennas} {row.snr_db:.6g} {row.low:.6g} " in text for row in rows.itertuples())

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -16,9 +17,9 @@ from ncsim import campaign
 from ncsim.campaign import Experiment, load_results
 from ncsim.campaign.reporting import plots
 from ncsim.campaign.running import runner
-from ncsim.cli import main
+from ncsim.cli import COMMANDS, main
 from ncsim.support import loading
-from tests.campaign.stand_in import counts, simulate
+from tests.campaign.stand_in import counts, simulate, true_crossing
 
 ROOT = Path(__file__).parents[2]
 OWN_DEMAPPER = """
@@ -99,6 +100,10 @@ def test_repeated_lists_add_up():
         ("run --snr -10:0:2", "write -10:2:0"),
         ("run --snr 5:20:2", "write 5:2:20"),
         ("run --sweep antennas=2:16:2", "write 2:2:16"),
+        ("run --sweep N=2,4", "For N, write antennas"),
+        ("run --sweep K=2,4", "For K, write users"),
+        ("run --sweep T=5,6", "For T, write coherence-time"),
+        ("run --sweep B=2,4", "For B, write bits"),
     ],
 )
 def test_no_value_is_dropped_without_a_word(words, message, capsys, tmp_path, monkeypatch):
@@ -112,6 +117,58 @@ def test_a_range_that_makes_sense_in_both_orders_is_taken_as_written():
         assert Experiment(snr="-8:10:2").snr == (-8, 2)
     assert Experiment(snr="0:2:7").snr == (0, 2, 4, 6)
     assert Experiment(snr="-5:3:2").snr == (-5, -2, 1)
+
+
+@pytest.fixture
+def ending(stand_in, capsys, monkeypatch):
+    """Return the lines with which a run ends, on a terminal or in a pipe."""
+
+    def ending(words, terminal=True):
+        monkeypatch.setattr(sys.stdout, "isatty", lambda: terminal)
+        assert main(["run", "--bits", "4", "--demapper", "mmse-sia,ep", "--out", "out", *words.split()]) == 0
+        text = re.sub(r"\x1b\[[\d;?]*[a-zA-Z]", "", capsys.readouterr().out)
+        return " ".join(text.split())
+
+    return ending
+
+
+def test_a_run_ends_with_the_snrs_and_the_gain(ending):
+    words = "--snr 0:1:9 --max-frames 20000 --target-errors 400"
+    text = ending(words)
+    number = r"([\d.]+) \(([\d.]+) to ([\d.]+)\)"
+    found = np.reshape(
+        re.search(rf"At BER 0.001 .* EP {number} MMSE-SIA {number} {number}", text).groups(), (3, 3)
+    )
+    for (value, low, high), truth in zip(
+        found.astype(float), (true_crossing("ep", 1e-3), true_crossing("mmse-sia", 1e-3), 3), strict=True
+    ):
+        assert low < value < high < low + 0.6
+        assert abs(value - truth) < high - low
+    assert "packet errors BER" not in text
+    piped, both = ending(words, terminal=False), ending(f"{words} --table")
+    assert "At BER" not in piped
+    assert piped.count("MMSE-SIA") == both.count("MMSE-SIA") - 1 == 10
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("--snr 0:1:5 --max-frames 20000 --target-errors 400", "so they are compared at 0.005. At BER 0.005"),
+        ("--snr 0:1:9 --max-frames 50", "raise --max-frames, or add SNRs. At BER"),
+        ("--snr 3", "MMSE-SIA 3 "),
+        ("--snr -9,-8", "MMSE-SIA -9 "),
+    ],
+)
+def test_a_run_that_does_not_reach_the_usual_level_ends_with_what_it_has(ending, words, said):
+    assert said in ending(words)
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_help_has_examples_and_no_type_after_a_switch(command, capsys):
+    assert main([*command.split(), "--help"]) == 0
+    text = capsys.readouterr().out
+    assert "bool" not in text.lower()
+    assert not command or f"ncsim {command} " in text.partition("Examples:")[2]
 
 
 def test_every_setting_is_a_flag(capsys, monkeypatch):

@@ -114,7 +114,9 @@ def of_report(
     for path in dict.fromkeys(path for path, _ in foreign):
         named = {curve.metric for source, curve in foreign if source == path}
         if None in named:
-            notices.warn(f"{path} is drawn as {usual.upper()}: for another rate, name that in its header")
+            notices.warn(
+                f"{path} names no rate, so it is drawn as {usual.upper()}: else name one in its header"
+            )
         elif not named & set(metrics):
             raise InputError(
                 f"cannot draw {path}: it gives {min(map(str, named))}, which these runs did not measure"

@@ -53,7 +53,8 @@ def render(ax: Axes, kind: str) -> bytes:
 def draw(ax: Axes, chart: Chart) -> Axes:
     """Draw the chart, with a legend of all the labelled lines on ``ax``."""
     figure, (bottom, top) = ax.figure.figure, chart.y_limits()
-    inches = ax.get_position().width * ax.figure.bbox.width / figure.dpi / 0.775  # With its margins.
+    inches = ax.get_position().width * ax.figure.bbox.width / figure.dpi
+    inches = min(1.1 * inches, 1.3 * inches - 0.7)  # What is left for text that is centred on the axes.
     narrow = figure.get_figwidth() < _COLUMN_INCHES
     points = _COLUMN_POINTS if narrow else matplotlib.rcParams["font.size"]
     ax.set(yscale="log" if chart.log else "linear", ylim=(bottom, top))
@@ -64,9 +65,9 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     if len(rings := chart.rings()):
         ax.plot(*rings.T, label=RING_LABEL, **_RING)
 
-    letters = int(inches * 72 / points / 0.62)
+    letters = int(inches * 72 / points / 0.54)
     ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False)
-    names = [chart.x_name, _wrapped(chart.y_name, int(0.7 * letters))]
+    names = [chart.x_name, _wrapped(chart.y_name, letters // 2 + 12)]
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         axis.set_label_text(name.replace("Eb/N0", "$E_b/N_0$"), fontsize=points)
     ax.tick_params(labelsize=points)
@@ -116,7 +117,7 @@ def _place_legend(ax: Axes, own: dict[str, str], inches: float, points: float) -
     if not labels:
         return
     figure, small = ax.figure.figure, max(0.833 * points, min(points, _COLUMN_POINTS - 1))
-    ems = 0.85 * inches * 72 / small
+    ems = inches * 72 / small
     texts = [_wrapped(own.get(label, label), int((ems - 4.6) / 0.55)) for label in labels]
     columns = legend_columns(texts, ems)
     rows = math.ceil(len(texts) / columns) + sum(text.count("\n") for text in texts)

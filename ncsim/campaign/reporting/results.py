@@ -40,6 +40,7 @@ class Results:
     """A snapshot of measured curves.
 
     Attributes:
+        curves: each curve's description, and its counts at each SNR.
         complete: False if the run that gave it had more to do.
         labels: the name of each curve.
     """
@@ -127,7 +128,8 @@ class Results:
     def crossings(self, level: float = 1e-3, metric: str = "ber", x: str | None = None) -> pd.DataFrame:
         """Return where each curve falls to ``level``, with its 95% interval, or a note on why it does not.
 
-        If ``x`` names a swept number, a last column has its values.
+        ``metric`` is "ber", "bler" or "ser", and ``x`` is "snr" or "ebno". If ``x`` names a swept number, a last
+        column has its values.
         """
         checks.choice("error rate", metric, table.ERROR_RATES)
         decibels, key = self.axes(x)
@@ -142,7 +144,7 @@ class Results:
     def gains(
         self, level: float = 1e-3, metric: str = "ber", x: str | None = None, reference: str | None = None
     ) -> pd.DataFrame:
-        """Return the gains in dB at ``level``, between all curves or over the one labelled ``reference``."""
+        """Return the gains in dB between all :meth:`crossings`, or over the curve labelled ``reference``."""
         names = {curve.info.demapper: label for curve, label in zip(self.curves, self.labels, strict=True)}
         if reference not in self.labels and len(names) == len(self.curves):
             reference = names.get(reference or "", reference)
@@ -163,7 +165,8 @@ class Results:
         Args:
             metric: one of :attr:`metrics`; by default the first.
             ax: Matplotlib's axes; by default those of a new figure.
-            x: "snr", "ebno", or a swept number such as "antennas".
+            x: "snr", "ebno", or a swept number such as "antennas". A new figure takes that number by itself
+                where there is only one SNR.
             level: an error rate. With it, the plot shows the SNR that reaches it, over the swept number.
             overlay: one or more files of other people's curves, to draw beside these.
             bands: whether to shade the 95% intervals.
@@ -171,6 +174,7 @@ class Results:
         from ncsim.campaign.reporting import figures, plots
 
         metric = (metric or self.metrics[0]).replace("-", "_")
+        x = x or (None if ax is None else self.axis())
         chart = figures.chart(self, metric, x, level)
         if overlay and level is not None:
             raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")

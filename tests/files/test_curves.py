@@ -1,0 +1,156 @@
+"""Other people's curves, as they save them."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ncsim import InputError
+from ncsim.files.curves import load_curves
+
+A, B = [[-1, 0.25], [0.5, 0.01], [2, 1e-4]], [[-1, 0.3], [2, 0.02]]
+AFF3CT = """[metadata]
+command=aff3ct -C "POLAR" -K 8; echo | cat
+title=Polar (16,8)
+
+[trace]
+#    ** Type = BFER
+# ------------||-----------------------||------
+#  Signal     ||  Bit Error Rate (BER) || Global
+#  \x1b[1mEs/N0\x1b[0m | Eb/N0 ||  FRA |  BE |  FE |   BER |   FER || SIM_THR |    ET/RT
+#   (dB) |  (dB) ||      |     |     |       |       ||  (Mb/s) | (hhmmss)
+# -------|-------||------|-----|-----|-------|-------||---------|---------
+   -3.01 |  0.00 ||  200 | 320 | 100 | 2e-01 | 5e-01 ||   4.995 | 00h00'00
+   -2.01 |  1.00 || 1e+04 | 80 |  20 | 1e-03 | 2e-03 ||  13.678 | 00h00'01 x
+# End of the simulation.
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, axis="snr_db", spellings=(), name="theirs.csv", encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding=encoding)
+        curves = load_curves(tmp_path / name, axis, spellings)
+        return [(curve.label, curve.metric, np.c_[curve.x, curve.y].tolist()) for curve in curves]
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SNR,A,B\n-1,0.25,0.3\n0.5,0.01,\n2,1e-4,0.02\n",
+        "Figure 7 from 2020;;\n\nSNR (dB);A;B\n-1;0,25;0,3\n0,5;0,01;\n;;\n2;1,00E-04;0,02\nSource: a plot\n",
+        'snr_db,A,B\n"−1","0,25","0,3"\n"0,5","0,01",#N/A\n2,"0,0001","0,02"\n',
+        "SNR\tA\tB\ndB\t\t\n2\t1e-4\t0.02\n0.5\t0.01\t-\n-1\t0.25\t0.3\n",
+        "# SNR [dB]  A  B\n-1 0.25 0.3\n0.5  0.01 NaN\n# 1 0.5 0.5\n2 1e-4 0.02\n",
+        "SNR,A,SNR,B\n-1,0.25,-1,0.3\n0.5,0.01,2,0.02\n2,1e-4,,\n",
+        "A,,B,\nX,Y,X,Y\n-1,0.25,-1,0.3\n0.5,0.01,2,0.02\n2,1e-4,,\n",
+        ",Es/N0,Eb/N0,A,B\n0,-1,9,0.25,0.3\n1,0.5,10.5,0.01,\n2,2,12,1e-4,0.02\n",
+        "A,B,SNR\n0.25,0.3,-1 dB\n0.01,,0.5 dB\n1e-4,0.02,2 dB\n",
+        "Curve,SNR,y\nA,-1,0.25\nB,-1,0.3\nA,0.5,0.01\nA,2,1e-4\nB,2,0.02\n",
+    ],
+)
+def test_the_same_curves_in_many_layouts(read, text):
+    with warnings.catch_warnings(action="error"):
+        assert read(text) == read(text, encoding="utf-16") == [("A", None, A), ("B", None, B)]
+
+
+def test_a_file_without_a_header_lends_its_name(read):
+    assert read("A title\n-1,0.3\n2,0.02") == read("-1; 0,3\n2; 0,02") == [("theirs", None, B)]
+
+
+@pytest.mark.parametrize(
+    ("head", "name", "label", "metric"),
+    [
+        ("SNR,BER", "x.csv", "x", "ber"),
+        ("SNR,FER (Ngo et al.)", "x.csv", "Ngo et al.", "bler"),
+        ("SNR,ser_ml", "ber.csv", "ml", "ser"),
+        ("SNR,Bitwise GMI of EP", "x.csv", "EP", "bit_gmi"),
+        ("SNR,BER with known SNR", "x.csv", "with known SNR", "ber"),
+        ("Symbol error rate against SNR\nSNR,ML", "x.csv", "ML", "ser"),
+        ("SNR,ML", "fig5_ser.csv", "ML", "ser"),
+        ("SNR,2 bits per user", "number.csv", "2 bits per user", None),
+        ('SNR,"50 % pilots, #2"', "x.csv", "50 % pilots, #2", None),
+        ("SNR,8", "x.csv", "8", None),
+    ],
+)
+def test_the_metric_is_named_by_the_header_the_title_or_the_file(read, head, name, label, metric):
+    assert read(f"{head}\n-1,0.3\n2,0.02\n", name=name) == [(label, metric, B)]
+
+
+def test_columns_that_hold_no_rates_are_named(read):
+    with pytest.warns(UserWarning, match="skipped the column 'frames', 'remark'"):
+        assert read("SNR,frames,BER,remark\n-1,10,0.3,low SNR\n2,99,0.02,") == [("theirs", "ber", B)]
+
+
+@pytest.mark.parametrize(("axis", "x"), [("snr_db", [-3.01, -2.01]), ("ebno_db", [0, 1])])
+def test_a_table_of_aff3ct(read, axis, x):
+    assert read(AFF3CT, axis) == [
+        ("Polar (16,8)", "ber", [[x[0], 0.2], [x[1], 1e-3]]),
+        ("Polar (16,8)", "bler", [[x[0], 0.5], [x[1], 2e-3]]),
+    ]
+
+
+def test_a_swept_number_is_found_by_any_of_its_names(read):
+    for name in ("N", "Antennas"):
+        assert read(f"{name},A\n2,0.5\n4,0.1", "antennas", ["antennas", "n"])[0][2] == [[2, 0.5], [4, 0.1]]
+    with pytest.raises(InputError, match="gives SNR, and the plot has antennas"):
+        read("SNR,A\n2,0.5", "antennas", ["antennas", "n"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "it is empty"),
+        ("SNR,BER\n", "no row with an SNR and a rate"),
+        ("Eb/N0,BER\n0,0.1", "gives Eb/N0, and the plot has SNR: take the axis ebno"),
+        ("SNR,A,Eb/N0,B\n0,0.1,3,0.2", "gives Eb/N0"),
+        ("about 0,0.3\n1,0.1", "line 1, column 1"),
+        ("N,BER\n4,0.1", "no column is named SNR"),
+        ("SNR,Known SNR,EP\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
+        ("SNR,EP,Known SNR\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
+        ("SNR,BER\n0,5,0,1", "line 2 has 4 cells"),
+        ("SNR;BER\n0,5;0,1\n1;1.000", "decimal point"),
+        ("SNR,BER\n0,0.1\n1,<1e-5\n2,0", "line 3, column 2: expected a number, got '<1e-5'"),
+        ("SNR,BER\n0,0.1\n1,5%", "got '5%'"),
+        ("SNR,BER\n0,0.1\n,0.01", "line 3, column 1: expected a number, got an empty cell"),
+        ("SNR,BER\n0,0.1\n1,inf", "got 'inf'"),
+        ("SNR,BER\n0,0.1\nSNR,FER\n1,0.2", "line 3"),
+        ("SNR,BER\n0,0.1\n1,0.01\n0,0.2", "line 4 gives a second rate at 0"),
+        ("SNR,BER (%)\n0,0.1", "is scaled"),
+        ("SNR (linear),BER\n1,0.1", "is scaled"),
+        ("SNR,log10(BER)\n1,-1", "is scaled"),
+        ("SNR" + ",y" * 65 + "\n0" + ",0.1" * 65, "65 curves"),
+    ],
+)
+def test_refusals(read, text, message):
+    with pytest.raises(InputError, match=r"theirs\.csv") as error:
+        read(text)
+    assert message in str(error.value)
+
+
+@given(
+    st.dictionaries(st.floats(-50, 50), st.tuples(st.floats(0, 1), st.none() | st.floats(0, 1)), min_size=1),
+    st.sampled_from([",.", ";,", ";.", "\t,", "\t.", "|."]),
+)
+def test_any_table_comes_back(tmp_path_factory, table, marks):
+    rows = [["SNR", "A", "B"], *(["" if v is None else repr(v) for v in (x, *ys)] for x, ys in table.items())]
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text("\n".join(marks[0].join(cell.replace(".", marks[1]) for cell in row) for row in rows))
+    found = [list(zip(curve.x, curve.y, strict=True)) for curve in load_curves(path, "snr_db")]
+    wanted = [sorted((x, ys[i]) for x, ys in table.items() if ys[i] is not None) for i in (0, 1)]
+    assert found == [points for points in wanted if points]
+
+
+@given(st.text('SNRBExy,;\t \n"#0123.-', max_size=60))
+def test_any_text_is_read_or_refused(tmp_path_factory, text):
+    (path := tmp_path_factory.getbasetemp() / "noise.csv").write_text(text)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            curves = load_curves(path, "snr_db")
+        except InputError:
+            return
+    assert all(np.all(np.diff(curve.x) > 0) and np.isfinite(curve.y).all() for curve in curves)
