@@ -64,6 +64,8 @@ def print_answer(results: Results, per_user: bool) -> bool:
     if (level := common_level(table, metric, _USUAL_LEVEL)) is None:
         return False
     if level != _USUAL_LEVEL:
+        if results.crossings(_USUAL_LEVEL, metric)["low"].notna().any():
+            _print_needs(results, metric, _USUAL_LEVEL)
         print(f"Not every curve crosses {name} {_USUAL_LEVEL:g}, so they are compared at {level:g}.")
     if not _print_needs(results, metric, level):
         print("An interval is open where the counts are too few: raise --max-frames, or add SNRs.")

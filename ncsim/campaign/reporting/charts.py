@@ -154,7 +154,8 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
             gold = style | {"color": "#B8860B", "marker": ""}
             lines.append(_line(f"{label}: joint rate", rows, axis, "rate", gold))
     if metric == "bit_gmi" and lines:
-        ends = [pick(x for line in lines for x in line.x) for pick in (min, max)]
+        x = np.concatenate([line.x for line in lines])
+        ends = [x.min(), x.max()] if np.ptp(x) else x[0] + np.array([-1, 1])
         coded = pd.concat([rows[rows["code"] != "none"] for _, rows, _ in styled if len(rows)])
         for rate in sorted(coded["code_rate"].dropna().unique()):
             dotted = {"color": "#666666", "linestyle": ":"}

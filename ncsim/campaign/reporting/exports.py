@@ -23,13 +23,13 @@ _PREAMBLE = r"""% Compile this file with pdflatex, or load standalone and pgfplo
 \pgfdeclareplotmark{bound}{\pgfpathmoveto{\pgfqpoint{-2.5pt}{0pt}}\pgfpathlineto{\pgfqpoint{2.5pt}{0pt}}
   \pgfpathmoveto{\pgfpointorigin}\pgfpathlineto{\pgfqpoint{0pt}{-7pt}}\pgfpathmoveto{\pgfqpoint{-2pt}{-4pt}}
   \pgfpathlineto{\pgfqpoint{0pt}{-7pt}}\pgfpathlineto{\pgfqpoint{2pt}{-4pt}}\pgfusepathqstroke}"""
-_MARKS = {"": "none", "o": "*", "*": "star", "x": "x", "+": "+", "P": "oplus*", "X": "otimes*"}
+_MARKS = {"": "none", "o": "*", "*": "star", "x": "x", "+": "+", "P": "oplus", "X": "otimes"}
 _MARKS |= {"s": "square*", "^": "triangle*", "D": "diamond*", "p": "pentagon*", "h": "10-pointed star"}
 _MARKS |= {"<": "halfsquare left*", ">": "halfsquare right*", "d": "halfdiamond*"}
 _DASHES = {"-": "solid", "--": "dashed", ":": "densely dotted", "-.": "dashdotted"}
 _SIGNS = {sign: rf"\{sign}" for sign in "#$%&_{}"} | {sign: f"{{{sign}}}" for sign in "[]<>|\"'`"}
 _SIGNS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "−": "$-$"}
-_SIGNS |= {"≤": r"$\le$", "≥": r"$\ge$", "≈": r"$\approx$", "∞": r"$\infty$", "→": r"$\to$"}
+_SIGNS |= {"≤": r"$\le$", "≥": r"$\ge$", "≈": r"$\approx$", "∞": r"$\infty$", "→": r"$\rightarrow$"}
 _SIGNS |= {"λ": r"$\lambda$", "Λ": r"$\Lambda$"}
 _GREEK = "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
 # What pdflatex reads from UTF-8 as it is.
