@@ -2,10 +2,12 @@
 
 import itertools
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import ncsim
@@ -14,6 +16,7 @@ from ncsim.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 RELEASED = sorted((ROOT / "tests" / "released" / "data").glob("**/manual/*.md"))
 SMALL_RUN = {"--max-frames": "1", "--snr": "4"}
 SMALL_DESIGN = {"--steps": "1", "--start": "pilot"}
@@ -46,7 +49,7 @@ def shortened(command):
 def with_examples():
     """Return each page's commands. A released page with no Python of its own adds its commands to today's."""
     kept = {}
-    for page in [*PAGES, *RELEASED]:
+    for page in [page for page in (*PAGES, *RELEASED) if page != TUTORIAL]:
         python = blocks(page, "python")
         hosts = [other for other in kept if all(code in blocks(other, "python") for code in python)]
         host = next((other for other in hosts if other.name == page.name), page)
@@ -72,6 +75,24 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             Path(named[1]).write_text(code, encoding="utf-8")
     for command in EXAMPLES[page]:
         assert main(command) == 0, command
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_tutorial_leads_to_its_figure(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    for text in blocks(TUTORIAL, "toml") + blocks(TUTORIAL, "python"):
+        Path(text.split()[1]).write_text(text.replace("STEPS = 4000", "STEPS = 150"), encoding="utf-8")
+    for program, *words in map(shlex.split, "".join(blocks(TUTORIAL, "sh")).splitlines()):
+        if program == "python":
+            runpy.run_path(*words)
+        else:
+            assert main(shortened(words)) == 0, words
+    del sys.modules["learned"]
+    entries = re.findall(r"addlegendentry\{(\w+)\}", Path("figure/ber.tex").read_text())
+    assert entries == ["EP", "POCIS", "Matched", "Exact", "Trained"]
+    rates = pd.read_csv("figure/results.csv").set_index("label").ser
+    assert rates["Exact"] < rates["Trained"] < rates["Matched"]
 
 
 @pages

@@ -173,9 +173,16 @@ def test_the_button_saves_the_figure_on_show_and_overwrites_nothing(explorer, tm
 @pytest.mark.usefixtures("no_pictures")
 @pytest.mark.parametrize("settings", [{}, {"antennas": 256}, {"users": 1, "antennas": 1, "gains": 100}])
 def test_it_opens_on_a_coded_link_whose_snrs_hold_the_waterfall(settings):
-    rows = run(Explorer(["mmse-sia"], decoder="compiled", max_frames=2, **settings))
-    assert set(rows.code) == {"turbo"}
+    rows = run(Explorer(["mmse-sia"], max_frames=2, **settings))
+    assert {*rows.code, *rows.decoder} == {"turbo", "compiled"}
     assert (rows.bler.iloc[0], rows.bler.iloc[-1]) == (1, 0)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_folder_keeps_the_curves_of_a_run(tmp_path):
+    controls = Explorer(["ep"], out=tmp_path, snr=0).controls
+    (curve,) = controls.experiment(controls.choice(["ep"])).curves
+    assert curve.info.key == campaign.Experiment(demapper="ep", bits=6).curves[0].info.key
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -55,7 +55,7 @@ class Explorer(widgets.VBox):
         self._drawn = 0.0
         self.results = campaign.Results([])
 
-        self.controls = Controls(settings, self._offered)
+        self.controls = Controls(settings, self._offered, stored=out is not None)
         self._kept = Kept(self.controls.experiment, out)
         self.choices = [
             widgets.Checkbox(

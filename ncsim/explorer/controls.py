@@ -33,9 +33,15 @@ Choice = dict[str, Any]
 
 
 class Controls(dict[str, widgets.Widget]):
-    """The widgets by setting. They start at ``settings``, and the settings that have none stay as they are."""
+    """The widgets by setting. They start at ``settings``, and the settings that have none stay as they are.
 
-    def __init__(self, settings: dict[str, Any], demappers: Sequence[object] = ()) -> None:
+    The built-in codes take their compiled decoders, unless the counts are ``stored``: those resume as a run's do.
+    """
+
+    def __init__(
+        self, settings: dict[str, Any], demappers: Sequence[object] = (), stored: bool = False
+    ) -> None:
+        self._stored = stored
         self._fixed = settings = _supplied(settings, demappers) | settings
         axis = "snr" if settings.get("ebno") is None else "ebno"
         look = {"layout": {"width": "210px"}, "style": {"description_width": "88px"}}
@@ -80,7 +86,11 @@ class Controls(dict[str, widgets.Widget]):
                 if given is None
                 else ",".join(map(spell, as_list(given)))
             )
-            hint = {"placeholder": "auto, or 0:0.5:8", "continuous_update": False}
+            hint = {
+                "placeholder": "automatic",
+                "tooltip": "A list, or start:step:stop",
+                "continuous_update": False,
+            }
             self[name] = widgets.Text(text, description=f"{_AXES[name]}, dB", **hint, **look)
         menu("metric", "Metric", [*COUNTED, *METRICS[1:]], "ber")
         self["axis"].observe(lambda _: self._show_points(), "value")
@@ -122,6 +132,8 @@ class Controls(dict[str, widgets.Widget]):
         if values["coherence_time"] in (_FOLLOWS_K, None):
             values["coherence_time"] = values["users"] + _SPARE_TIME
         defaults = {"target_errors": values["max_frames"] // 2 + 1 if stops else 0}
+        if not self._stored and values["code"] in ("turbo", "ldpc", "polar"):
+            defaults["decoder"] = "compiled"
         experiment = campaign.Experiment(**defaults | self._fixed | values)
         if values.keys() & _AXES:
             return experiment
