@@ -164,6 +164,14 @@ def test_the_curves_stay_in_a_legend_that_the_user_makes():
     ]
 
 
+def test_what_the_user_has_drawn_stays_in_view_and_in_the_legend():
+    ax = plots.new_axes()
+    ax.plot([0, 1], [0.1, 1e-9], label="Reference")
+    measure(demapper="ep", snr="0,1").plot(ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Reference", "EP"]
+    assert ax.get_ylim() == (1e-9, 1)
+
+
 def test_no_two_variants_look_alike():
     ax = measure(demapper="ep", snr=0, sweep="seed=0:11").plot(ax=plots.new_axes())
     assert len({(line.get_marker(), line.get_markerfacecolor()) for line in ax.lines}) == 12
@@ -172,7 +180,8 @@ def test_no_two_variants_look_alike():
 def test_an_overlay_goes_to_the_plot_of_its_metric_and_widens_it(tmp_path):
     (path := tmp_path / "theirs.csv").write_text("SNR;BER EP;FER ML\n0;0,1;0,5\n9;1e-9;\n")
     results = measure(demapper="ep", snr="0,1")
-    assert list(drawn(results, "ser", overlay=path)) == ["EP"]
+    with pytest.warns(UserWarning, match="no curve of the SER"):
+        assert list(drawn(results, "ser", overlay=path)) == ["EP"]
     assert drawn(results, "bler", overlay=[path])["ML"] == [[0], [0.5]]
     assert drawn(results, "ber", overlay=path)["EP (theirs)"] == [[0, 9], [0.1, 1e-9]]
     assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim()[0] < 1e-9

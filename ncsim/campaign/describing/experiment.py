@@ -66,12 +66,15 @@ class Experiment(Settings):
     """A validated, frozen description of the curves to simulate.
 
     It takes every flag of ``ncsim run`` as an argument, and refuses at once whatever a run would refuse.
-    Only for the user's own parts does it load TensorFlow.
-    ``demapper``, ``code`` and ``channel`` also take classes, functions and instances, ``constellation`` a
-    ``Constellation``, and ``correlation`` an array. ``link`` takes a ``Link``, or a dict of labels and links, in
-    place of all the settings that describe one. A run takes links and instances as they are when it starts.
-    ``sweep`` maps settings or parts' options to their values, and each combination gives its own curves.
-    ``curve`` is a list of dicts, each naming a demapper and the settings in which it differs.
+    Only for the user's own parts does it load TensorFlow. A run takes links and instances as they are when it starts.
+
+    Besides what the flags take, ``demapper``, ``code`` and ``channel`` take classes, functions and instances,
+    ``constellation`` a ``Constellation``, and ``correlation`` an array.
+
+    Args:
+        sweep: a dict of settings or parts' options and their values. Each combination gives its own curves.
+        curve: a list of dicts, each naming a demapper and the settings in which it differs.
+        link: a ``Link``, or a dict of labels and links, in place of all the settings that describe one.
     """
 
     # fmt: off

@@ -44,36 +44,29 @@ def chart(results: "Results", metric: str, x: str | None, level: float | None = 
 
 def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Series]:
     """Return each curve's rows, or with a ``key`` those of each line of curves."""
-    infos, origins = [c.info for c in results.curves], [c.origin for c in results.curves]
+    curves = results.curves
     series = [
-        (label, i, table[table["label"] == label]) for label, i in zip(results.labels, infos, strict=True)
+        (name, c.info, table[table["label"] == name]) for name, c in zip(results.labels, curves, strict=True)
     ]
     if key is None:
         return series
-    users = list(dict.fromkeys(curve.user for curve in results.curves))
     # The users of a curve share its description, and so its line.
-    distinct = list({id(info): index for index, info in enumerate(infos)}.values())
-    lines = swept.lines([infos[i] for i in distinct], [origins[i] for i in distinct], key)
-    values = {id(infos[distinct[i]]): swept.numbers(infos[distinct[i]])[key] for line in lines for i in line}
-    members = [[infos[distinct[i]] for i in line] for line in lines]
-    shared = [swept.common(line, key) for line in members]
-    labels, joined = curve_labels(shared, [origins[distinct[line[0]]] for line in lines]), []
-    for line, info, label in zip(members, shared, labels, strict=True):
-        for user in users:
-            parts = [
-                rows.assign(**{key: values[id(member)]})
-                for member in line
-                for curve, (_, _, rows) in zip(results.curves, series, strict=True)
-                if curve.info is member and curve.user == user
-            ]
-            joined += (
-                [(label + f", user {user}" * (user is not None), info, pd.concat(parts))] if parts else []
-            )
+    rows = {(id(c.info), c.user): own for c, (_, _, own) in zip(curves, series, strict=True)}
+    infos, origins = swept.described(curves)
+    lines = swept.lines(infos, origins, key)
+    values = {id(infos[i]): swept.numbers(infos[i])[key] for line in lines for i in line}
+    shared = [swept.common([infos[i] for i in line], key) for line in lines]
+    labels, joined = curve_labels(shared, [origins[line[0]] for line in lines]), []
+    for line, info, label in zip(lines, shared, labels, strict=True):
+        members = [id(infos[i]) for i in line]
+        for user in dict.fromkeys(c.user for c in curves):
+            if parts := [rows[m, user].assign(**{key: values[m]}) for m in members if (m, user) in rows]:
+                joined.append((label + f", user {user}" * (user is not None), info, pd.concat(parts)))
     # A curve that does not have this number is a level, from one end of the axis to the other.
     ends = min(values.values()), max(values.values())
     return joined + [
-        (label, info, pd.concat([rows.assign(**{key: end, "lacks_axis": True}) for end in ends]))
-        for label, info, rows in series
+        (label, info, pd.concat([own.assign(**{key: end, "lacks_axis": True}) for end in ends]))
+        for label, info, own in series
         if id(info) not in values
     ]
 

@@ -57,6 +57,8 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     inches = min(1.1 * inches, 1.3 * inches - 0.7)  # What is left for text that is centred on the axes.
     narrow = figure.get_figwidth() < _COLUMN_INCHES
     points = _COLUMN_POINTS if narrow else matplotlib.rcParams["font.size"]
+    if ax.lines:  # What the user has drawn there stays in view.
+        bottom, top = min(bottom, ax.dataLim.minposy if chart.log else ax.dataLim.y0), max(top, ax.dataLim.y1)
     ax.set(yscale="log" if chart.log else "linear", ylim=(bottom, top))
     for line in chart.lines:
         _draw_line(ax, chart, line, scale=0.8 if narrow else 1)

@@ -122,8 +122,7 @@ class Results:
 
     @cached_property
     def _swept(self) -> list[str]:
-        curves = {id(curve.info): curve for curve in self.curves}.values()
-        return swept.keys([curve.info for curve in curves], [curve.origin for curve in curves])
+        return swept.keys(*swept.described(self.curves))
 
     def crossings(self, level: float = 1e-3, metric: str = "ber", x: str | None = None) -> pd.DataFrame:
         """Return where each curve falls to ``level``, with its 95% interval, or a note on why it does not.
@@ -178,7 +177,9 @@ class Results:
         chart = figures.chart(self, metric, x, level)
         if overlay and level is not None:
             raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")
-        chart = figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x))
+        own, chart = len(chart.lines), figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x))
+        if overlay and len(chart.lines) == own:
+            notices.warn(f"the overlay has no curve of the {metric.upper()}")
         if ax is None:
             import matplotlib.pyplot as plt
 
