@@ -59,11 +59,11 @@ def test_a_run_with_one_snr_is_drawn_over_its_sweep(tmp_path, monkeypatch):
         ({"sweep": "speed_kmh=3,30,250", "channel": "tdl-c"}, "speed_kmh", ["EP"], [3, 30, 250]),
         ({"sweep": "list_size=2,8", "code": "polar"}, "code.list_size", ["EP"], [2, 8]),
         ({"sweep": "assume.noise-db=-3,0,3"}, "assume.noise-db", ["EP"], [-3, 0, 3]),
-        ({"sweep": "bits=3,4"}, "bits", ["EP"], [3, 4]),
+        ({"sweep": "bits=3,4"}, "bits,ebno", ["EP"], [3, 4]),
         ({"sweep": "info-bits=40,80", "code": "ldpc"}, "info-bits", ["EP"], [40, 80]),
         ({"sweep": "coherence-time=4,5", "constellation": "pilot", "bits": None}, "T", ["EP"], [4, 5]),
         ({"sweep": ["antennas=4,8", "code=turbo,none"]}, "antennas", ["EP, turbo", "EP, uncoded"], [4, 8]),
-        ({"sweep": "antennas=4,8", "snr": "0,1"}, "antennas", ["EP, 0 dB", "EP, 1 dB"], [4, 8]),
+        ({"sweep": "antennas=4,8", "snr": "0,1"}, "antennas", ["EP, SNR 0 dB", "EP, SNR 1 dB"], [4, 8]),
         (
             {"sweep": ["info-bits=40,80", "codeword-bits=120,160"], "code": "ldpc"},
             "info-bits",

@@ -137,7 +137,7 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
         # Each SNR is a variant of the curve, and the users of a curve still share one description.
         copies = {(id(info), value): info.model_copy() for _, info, _ in series for value in points}
         series = [
-            (f"{label}, {value:g} dB", copies[id(info), value], own)
+            (f"{label}, {DECIBELS[decibels]} {value:g} dB", copies[id(info), value], own)
             for label, info, rows in series
             for value, own in rows.groupby(decibels)
         ]

@@ -33,9 +33,9 @@ def chart(results: "Results", metric: str, x: str | None, level: float | None = 
     metric = checks.choice("metric", metric.replace("-", "_"), charts.NAMES)
     decibels, key = results.axes(x, crossed=level is not None)
     if level is None:
-        return charts.of_metric(
-            _series(results, results.to_dataframe(), key), metric, key or decibels, decibels
-        )
+        # Over a swept number, a line has the points that were given as the same decibels.
+        series, unit = _series(results, results.to_dataframe(), key), results.axis() if key else decibels
+        return charts.of_metric(series, metric, key or decibels, unit)
     if key is None:
         raise InputError("the SNR that is needed is drawn over a swept number: name one as x")
     rows = results.crossings(level, metric, x).rename(columns={e: f"{decibels}_{e}" for e in ("low", "high")})
@@ -129,9 +129,11 @@ def files(
         checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
     made = {}
     for stem, each in found.items():
-        each = replace(each, bands=bands)
-        ax = plots.draw(plots.new_axes(width_cm), each)
+        each, ax = replace(each, bands=bands), None
         for kind in kinds:
-            exported = exports.tex(each, width_cm) if kind == "tex" else kind == "mat" and exports.mat(each)
-            made[f"{stem}.{kind}"] = exported or plots.render(ax, kind)
+            if kind in ("tex", "mat"):
+                data = exports.tex(each, width_cm) if kind == "tex" else exports.mat(each)
+            else:
+                data = plots.render(ax := ax or plots.draw(plots.new_axes(width_cm), each), kind)
+            made[f"{stem}.{kind}"] = data
     return made

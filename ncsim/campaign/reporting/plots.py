@@ -72,7 +72,7 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     names = [chart.x_name, _wrapped(chart.y_name, letters // 2 + 12)]
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         axis.set_label_text(name.replace("Eb/N0", "$E_b/N_0$"), fontsize=points)
-    ax.tick_params(labelsize=points)
+    ax.tick_params(which="both", labelsize=points)
     ax.grid(which="major", color="0.85")
     ax.grid(which="minor", color="0.94")
     ax.set_axisbelow(True)
