@@ -19,11 +19,12 @@ from ncsim.support.disk import PathLike, as_path, read_bytes
 MAX_BYTES, MAX_CURVES = 2**22, 64
 _WORDS = {
     "ber": "ber|bit[ _-]error[ _-]rates?",
+    "bler": "bler|fer|(?-i:PER)|^per$|(?:frame|block|packet)[ _-]error[ _-]rates?",
     "ser": "ser|symbol[ _-]error[ _-]rates?",
+    "gmi": "(?<!bit.)(?<!wise.)gmi",
+    "bit_gmi": "bit(?:wise)?[ _-]gmi",
     "goodput": "goodput",
 }
-_WORDS |= {"bler": "bler|fer|(?-i:PER)|^per$|(?:frame|block|packet)[ _-]error[ _-]rates?"}
-_WORDS |= {"bit_gmi": "bit(?:wise)?[ _-]gmi", "gmi": "(?<!bit.)(?<!wise.)gmi"}
 _METRICS = {name: re.compile(rf"(?<![a-z])(?:{words})(?![a-z])", re.I) for name, words in _WORDS.items()}
 _AXES = {
     "ebno_db": re.compile(r"(?<![a-z])e\W*_?b\W*n\W*_?[0o]", re.I),
@@ -33,7 +34,7 @@ _AXES = {
 _COMMENT = re.compile(r"#(?![A-Z#])|%|//")  # A spreadsheet's #N/A is none.
 _SHOWN = {"ebno_db": "Eb/N0", "snr_db": "SNR"}
 _LABELS = ("label", "curve", "legend", "name", "scheme", "demapper", "detector", "method")
-_AFF3CT_HEADER = re.compile(r"^\s*#(.*\|\s*BER\s*\|.*)", re.MULTILINE)
+_AFF3CT_HEADER = re.compile(r"^[ \t]*#(.*\|\s*BER\s*\|.*)", re.MULTILINE)
 
 
 class ForeignCurve(NamedTuple):
@@ -75,17 +76,22 @@ def _curves(text: str, stem: str, axis: str, spellings: Collection[str]) -> list
         raise InputError(
             f"no column is named {_SHOWN.get(axis, axis)}: the header has {', '.join(names):.80}"
         )
+    for name, is_axis in zip(names, kinds, strict=True):
+        if re.search(r"\blin(ear)?\b" if is_axis else r"(?<![\d ]) *%", name, re.I):
+            raise InputError(f"the column {name!r} is scaled: give SNRs in dB, and error rates from 0 to 1")
     kinds = kinds if any(kinds) else ["any", *kinds[1:]]
     tag = next((lower.index(name) for name in _LABELS if name in lower), None)
     columns = _rate_columns(names, body, [i for i, k in enumerate(kinds) if not k and i != tag], aff3ct)
     # A plot digitiser names each pair of columns, X and Y, in a row of its own.
     above = dict(enumerate(titles[-1])) if titles and set(lower) == {"x", "y"} else {}
-    curves = []
+    curves, labelled = [], dict[str, list[Row]]()
+    for row in body:
+        labelled.setdefault(_cell(row, tag), []).append(row)
     for y, x in _pairs(names, kinds, columns, axis).items():
         metric = next(iter(_metrics(names[y])), lower[y] if f"{lower[y]}_low" in lower else usual)
         own = above.get(x) or _name_of_curve(names[y], metric)
-        for name in dict.fromkeys(_cell(row, tag) for row in body):
-            if len(points := _points([row for row in body if _cell(row, tag) == name], x, y)):
+        for name, rows in labelled.items():
+            if len(points := _points(rows, x, y)):
                 curves.append(ForeignCurve(", ".join(filter(None, (name, own))) or stem, metric, *points.T))
     return curves
 
@@ -142,7 +148,7 @@ def _rows(text: str) -> list[Row]:
     """Split at the separator that gives the most numbers and the fewest other cells. A header may be a comment."""
     lines, tables = text.split("\n"), []
     start = next((i for i, line in enumerate(lines) if re.match(r"\s*[-+.\d\"]", line)), 0)
-    lines[:start] = [re.sub(r"^\s*(?:#+|%+|//)\s*", "", line) for line in lines[:start]]
+    lines[:start] = [re.sub(r"^\s*(?:#+|%+|//)\s*(?![-+.\d\s#%])", "", line) for line in lines[:start]]
     for separator in ";\t|, ":
         # Between spaces, a unit stays with its name.
         spaced = (re.sub(r"\s+([(\[])", r"\1", " ".join(line.split())) for line in lines)
@@ -177,9 +183,6 @@ def _rate_columns(names: list[str], body: list[Row], columns: list[int], aff3ct:
         warnings.warn(
             f"skipped the column {', '.join(skipped)}, which names no rate such as BER", stacklevel=2
         )
-    for name in names:
-        if re.search(r"%\W*$|\blog(10)?\b|\blin(ear)?\W*$", name, re.I) and re.search(r"[(\[%]", name):
-            raise InputError(f"the column {name!r} is scaled: give SNRs in dB, and error rates from 0 to 1")
     return kept
 
 

@@ -71,6 +71,7 @@ def test_refusals(capsys, words, message):
         (["--axis", "snr,ebno"], "", "one of each"),
         (["--overlay", "their.csv"], "", "Did you mean 'theirs.csv'"),
         (["--overlay", "theirs.csv"], "SNR,BER\n0,12.5", "has 12.5, which is no bit error rate"),
+        (["--overlay", "theirs.csv"], "SNR,log10 BER\n0,-2", "take no logarithms"),
         (["--overlay", "theirs.csv"], "SNR,GMI\n0,1.5", "gives gmi, which these runs did not measure"),
         (["--overlay", "theirs.csv"], "Eb/N0,BER\n0,0.1", "take the axis ebno"),
     ],

@@ -74,6 +74,8 @@ def test_a_file_without_a_header_lends_its_name(read):
         ("SNR,ML", "fig5_ser.csv", "ML", "ser"),
         ("SNR,2 bits per user", "number.csv", "2 bits per user", None),
         ('SNR,"50 % pilots, #2"', "x.csv", "50 % pilots, #2", None),
+        ("SNR,Max-log (linear) 10 %", "x.csv", "Max-log (linear) 10 %", None),
+        ("# SNR,ML\n# -3,0.4", "x.csv", "ML", None),
         ("SNR,8", "x.csv", "8", None),
     ],
 )
@@ -122,7 +124,7 @@ def test_a_swept_number_is_found_by_any_of_its_names(read):
         ("SNR,BER\n0,0.1\n1,0.01\n0,0.2", "line 4 gives a second rate at 0"),
         ("SNR,BER (%)\n0,0.1", "is scaled"),
         ("SNR (linear),BER\n1,0.1", "is scaled"),
-        ("SNR,log10(BER)\n1,-1", "is scaled"),
+        ("SNR,BER in %\n1,0.5", "is scaled"),
         ("SNR" + ",y" * 65 + "\n0" + ",0.1" * 65, "65 curves"),
     ],
 )
