@@ -88,5 +88,8 @@ def few_draws(monkeypatch):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    """Draw a result folder's plots without rendering them, which is most of the time of a short run."""
+    """Make a result folder's charts without drawing them, which is most of the time of a short run."""
     monkeypatch.setattr("ncsim.campaign.reporting.plots.render", lambda ax, kind: b"")
+    monkeypatch.setattr(
+        "ncsim.campaign.reporting.plots.pictures", lambda chart, kinds, width: dict.fromkeys(kinds, b"")
+    )

@@ -61,11 +61,9 @@ def with_examples():
 EXAMPLES = with_examples()
 
 
-@pytest.mark.usefixtures("few_draws")
+@pytest.mark.usefixtures("few_draws", "no_pictures")
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: "/".join(page.relative_to(ROOT).parts[-3:]))
-def test_the_examples_run(page, tmp_path, monkeypatch, request):
-    if page.name != "README.md":
-        request.getfixturevalue("no_pictures")
+def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     namespace = {"__name__": "example"}

@@ -67,6 +67,7 @@ def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
     assert len(pd.read_csv(tmp_path / "ser-b4-crossings.csv")) == 24
     assert (tmp_path / "running-time.png").stat().st_size > 10000
     monkeypatch.setattr(sys, "argv", sys.argv[:-1])
+    monkeypatch.setattr(reproduce_paper, "publish_curves", lambda *arguments: None)
     reproduce_paper.main()
     assert (tmp_path / "ser-b4" / "results.csv").read_bytes() == counts
 

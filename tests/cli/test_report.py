@@ -6,15 +6,13 @@ import pandas as pd
 import pytest
 
 from ncsim.campaign import run
-from ncsim.campaign.reporting import plots
 from ncsim.cli import main
 from tests.campaign.stand_in import experiment, simulate
 
 
 @pytest.fixture(autouse=True)
-def folders(monkeypatch, tmp_path):
+def folders(monkeypatch, tmp_path, no_pictures):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plots, "render", lambda ax, kind: b"")
     budget = {"max_frames": 20_000, "target_errors": 400}
     run(experiment(demapper="ep", **budget), "a", simulate=simulate)
     run(

@@ -34,10 +34,9 @@ class Matched(ncsim.Demapper):
 
 
 @pytest.fixture
-def stand_in(monkeypatch, tmp_path):
+def stand_in(monkeypatch, tmp_path, no_pictures):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(campaign, "run", functools.partial(runner.run, simulate=simulate), raising=False)
-    monkeypatch.setattr(plots, "render", lambda ax, kind: b"")
 
 
 @pytest.mark.usefixtures("stand_in")

@@ -129,11 +129,9 @@ def files(
         checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
     made = {}
     for stem, each in found.items():
-        each, ax = replace(each, bands=bands), None
-        for kind in kinds:
-            if kind in ("tex", "mat"):
-                data = exports.tex(each, width_cm) if kind == "tex" else exports.mat(each)
-            else:
-                data = plots.render(ax := ax or plots.draw(plots.new_axes(width_cm), each), kind)
-            made[f"{stem}.{kind}"] = data
+        each = replace(each, bands=bands)
+        own = plots.pictures(each, [kind for kind in kinds if kind in FORMATS[:3]], width_cm)
+        own |= {"tex": exports.tex(each, width_cm)} if "tex" in kinds else {}
+        own |= {"mat": exports.mat(each)} if "mat" in kinds else {}
+        made |= {f"{stem}.{kind}": data for kind, data in own.items()}
     return made

@@ -50,6 +50,17 @@ def render(ax: Axes, kind: str) -> bytes:
     return buffer.getvalue()
 
 
+def pictures(chart: Chart, kinds: Sequence[str], width_cm: float | None) -> dict[str, bytes]:
+    """Return the chart's files of these kinds."""
+    if not kinds:
+        return {}
+    ax, made = draw(new_axes(width_cm), chart), {}
+    for kind in kinds:
+        made[kind] = render(ax, kind)
+        ax.figure.figure.set_layout_engine(None)  # Finding the layout takes as long as drawing it.
+    return made
+
+
 def draw(ax: Axes, chart: Chart) -> Axes:
     """Draw the chart, with a legend of all the labelled lines on ``ax``."""
     figure, (bottom, top) = ax.figure.figure, chart.y_limits()
