@@ -127,7 +127,7 @@ def files(
     kinds = [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
     if width_cm is not None:
         checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
-    made = {}
+    made: dict[str, bytes] = {}
     for stem, each in found.items():
         each = replace(each, bands=bands)
         own = plots.pictures(each, [kind for kind in kinds if kind in FORMATS[:3]], width_cm)
