@@ -15,10 +15,10 @@ from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels, shared_settings
 from ncsim.campaign.reporting.crossings import common_level
 from ncsim.campaign.reporting.results import Results
+from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.campaign.running.runner import Progress
 
 _USUAL_LEVEL = 1e-3
-_DECIBELS = {"snr_db": "SNR dB", "ebno_db": "Eb/N0 dB"}
 
 
 def _console() -> Console:
@@ -71,8 +71,8 @@ def print_answer(results: Results, per_user: bool) -> bool:
         print("An interval is open where the counts are too few: raise --max-frames, or add SNRs.")
         if (sure := common_level(table, metric, level, surely=True)) and sure != level:
             _print_needs(results, metric, sure)
-    if per_user and len(results.per_user().to_dataframe()):
-        _print_needs(results.per_user(), metric, level)
+    if per_user and len((users := results.per_user()).to_dataframe()):
+        _print_needs(users, metric, level)
     return True
 
 
@@ -83,7 +83,7 @@ def _print_needs(results: Results, metric: str, level: float) -> bool:
     found = found.sort_values(axis, kind="stable")
     best = found["label"].iloc[0]
     ahead = gains[gains["label"] == best].set_index("over").reindex(found["label"])
-    columns = {"curve": found["label"], _DECIBELS[axis]: _with_intervals(found, axis)}
+    columns = {"curve": found["label"], f"{DECIBELS[axis]} dB": _with_intervals(found, axis)}
     columns |= {"gain of the best": _with_intervals(ahead, "gain_db")} if len(gains) else {}
     notes = found["note"].where(~found["note"].str.startswith("add "), "")
     columns |= {"note": notes} if any(notes) else {}
@@ -101,7 +101,7 @@ def _with_intervals(frame: pd.DataFrame, column: str) -> list[str]:
 def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None = None) -> None:
     """Print where the curves cross an error rate, and the gains between them."""
     axis = crossings.columns[1]
-    print_table(_in_decibels(crossings, axis, _DECIBELS[axis]), f"At {level}")
+    print_table(_in_decibels(crossings, axis, f"{DECIBELS[axis]} dB"), f"At {level}")
     if gains is not None and len(gains):
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
 

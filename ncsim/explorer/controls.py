@@ -11,8 +11,9 @@ from ncsim import campaign
 from ncsim.campaign.describing.building import OWN_POINTS
 from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.settings import METRICS
+from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
-from ncsim.catalog.codes import CODES
+from ncsim.catalog.codes import CODES, having
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.values import as_list, spell
@@ -24,9 +25,9 @@ _SPARE_TIME = 3
 _FOLLOWS_K = f"K + {_SPARE_TIME}"
 _SPEED = "speed_kmh"
 _UNCODED_SNR = "-2:2:20"
-_AXES = {"snr": "SNR", "ebno": "Eb/N0"}
+_AXES = {column.removesuffix("_db"): name for column, name in DECIBELS.items()}
 #: The metrics that every curve has. The others are measured only if they are asked for.
-COUNTED = ("ber", "bler", "ser", "goodput")
+COUNTED = (*ERROR_RATES, "goodput")
 
 #: The values of the controls, and the chosen demappers.
 Choice = dict[str, Any]
@@ -79,20 +80,15 @@ class Controls(dict[str, widgets.Widget]):
             options=[(label, name) for name, label in _AXES.items()], value=axis, description="Axis", **look
         )
         for name, given in points.items():
-            text = (
-                given
-                if isinstance(given, str)
-                else ""
-                if given is None
-                else ",".join(map(spell, as_list(given)))
-            )
+            if not isinstance(given, str):
+                given = "" if given is None else ",".join(map(spell, as_list(given)))
             hint = {
                 "placeholder": "automatic",
                 "tooltip": "A list, or start:step:stop",
                 "continuous_update": False,
             }
-            self[name] = widgets.Text(text, description=f"{_AXES[name]}, dB", **hint, **look)
-        menu("metric", "Metric", [*COUNTED, *METRICS[1:]], "ber")
+            self[name] = widgets.Text(given, description=f"{_AXES[name]}, dB", **hint, **look)
+        menu("metric", "Metric", dict.fromkeys([*COUNTED, *METRICS]), "ber")
         self["axis"].observe(lambda _: self._show_points(), "value")
         self._show_points()
         if opens_coded:
@@ -132,7 +128,7 @@ class Controls(dict[str, widgets.Widget]):
         if values["coherence_time"] in (_FOLLOWS_K, None):
             values["coherence_time"] = values["users"] + _SPARE_TIME
         defaults = {"target_errors": values["max_frames"] // 2 + 1 if stops else 0}
-        if not self._stored and values["code"] in ("turbo", "ldpc", "polar"):
+        if not self._stored and values["code"] in list(having("decoder")):
             defaults["decoder"] = "compiled"
         experiment = campaign.Experiment(**defaults | self._fixed | values)
         if values.keys() & _AXES:

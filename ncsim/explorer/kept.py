@@ -49,17 +49,16 @@ class Kept:
 
     def look_up(self, choice: Choice) -> None:
         """Read the counts of the kept choices again, and keep this one too if it has counts that were not cleared."""
-        found: dict[str, MeasuredCurve] = {}
-        for each in [*self._choices, choice]:
-            if each is choice:  # It may be refused.
-                self._curves = {key: found[key] for key in self._curves if key in found}
-            experiment, where = self.work(each)
-            store = FolderStore(where) if isinstance(where, Path) else where
-            with prepared(experiment.curves, store) as curves:
-                stored = campaign.Results.of(store, [curve.info for curve in curves]).curves
-            found |= {curve.info.key: curve for curve in stored}
-        if shown := [curve for curve in stored if curve.points and curve.info.key not in self._cleared]:
+        found = {curve.info.key: curve for kept in self._choices for curve in self._stored(kept)}
+        self._curves = {key: found[key] for key in self._curves if key in found}
+        if shown := [c for c in self._stored(choice) if c.points and c.info.key not in self._cleared]:
             self.add(choice, campaign.Results(shown))
+
+    def _stored(self, choice: Choice) -> tuple[MeasuredCurve, ...]:
+        experiment, where = self.work(choice)
+        store = FolderStore(where) if isinstance(where, Path) else where
+        with prepared(experiment.curves, store) as curves:
+            return campaign.Results.of(store, [curve.info for curve in curves]).curves
 
     def clear(self) -> None:
         """Take all curves off the plot. Their counts stay, for the next run that asks for them."""

@@ -11,7 +11,7 @@ import pandas as pd
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import shared_settings
 from ncsim.campaign.reporting import swept
-from ncsim.campaign.reporting.table import ERROR_RATES
+from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
 from ncsim.catalog.demappers import DEMAPPERS
 
 NAMES = {
@@ -24,7 +24,6 @@ NAMES = {
     "tv": "Total variation from the exact marginals",
     "goodput": "Goodput (bits/channel use)",
 }
-DECIBELS = {"snr_db": "SNR", "ebno_db": "Eb/N0"}
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#7F7F7F", "#56B4E9"),
     *("#E69F00", "#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100"),

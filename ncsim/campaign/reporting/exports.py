@@ -41,7 +41,7 @@ def tex(chart: Chart, width_cm: float | None = None) -> bytes:
     width, height = (2.54 * inches for inches in plots.size(width_cm))
     (bottom, top), colours = chart.y_limits(), sorted({line.style["color"] for line in chart.lines})
     entries = [line.label for line in chart.lines]
-    body = [text for line in chart.lines for text in _plots(chart, line)]
+    body = [text for line in chart.lines for text in _plots(chart, line, bottom, top)]
     if any(len(chart.bounds(line)) for line in chart.lines):
         entries.append(plots.BOUND_LABEL)
         body += [r"\addlegendimage{only marks, mark=bound}", _entry(entries[-1])]
@@ -81,11 +81,11 @@ def as_text(label: str) -> str:
     return re.sub(r"([-,])(?=\1)", r"\1{}", spelled)  # Two of these would join into another sign.
 
 
-def _plots(chart: Chart, line: Line) -> list[str]:
+def _plots(chart: Chart, line: Line, bottom: float, top: float) -> list[str]:
     style, found = line.style, []
     colour, dashes = "c" + style["color"][1:], style["linestyle"]
     # TeX's numbers overflow far outside the axis, so the bands end at its edges.
-    low, high = np.clip([line.low, line.high], *chart.y_limits())
+    low, high = np.clip([line.low, line.high], bottom, top)
     for known, group in itertools.groupby(range(len(low)), lambda i: chart.bands and not np.isnan(low[i])):
         if known:
             i = list(group)

@@ -22,7 +22,8 @@ from ncsim.support.disk import PathLike
 if TYPE_CHECKING:
     from ncsim.campaign.reporting.results import Results
 
-FORMATS = ("png", "pdf", "svg", "tex", "mat")
+_PICTURES = ("png", "pdf", "svg")
+FORMATS = (*_PICTURES, "tex", "mat")
 MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
 
 Overlay = PathLike | Sequence[PathLike]
@@ -79,13 +80,11 @@ def read_overlay(results: "Results", overlay: Overlay, x: str | None) -> list[tu
     return [(Path(path), curve) for path in paths for curve in load_curves(path, key or decibels, names)]
 
 
-def overlaid(
-    base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str | None = None
-) -> Chart:
+def overlaid(base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str) -> Chart:
     """Return the chart with the curves of its metric. Those that name no metric have the ``usual`` one."""
     lines = list(base.lines)
     for path, curve in curves:
-        if (curve.metric or usual or metric) != metric or metric == "tv":
+        if (curve.metric or usual) != metric or metric == "tv":
             continue
         top = 1 if metric in ERROR_RATES else np.inf
         if len(wrong := curve.y[(curve.y < 0) | (curve.y > top)]):
@@ -130,7 +129,7 @@ def files(
     made: dict[str, bytes] = {}
     for stem, each in found.items():
         each = replace(each, bands=bands)
-        own = plots.pictures(each, [kind for kind in kinds if kind in FORMATS[:3]], width_cm)
+        own = plots.pictures(each, [kind for kind in kinds if kind in _PICTURES], width_cm)
         own |= {"tex": exports.tex(each, width_cm)} if "tex" in kinds else {}
         own |= {"mat": exports.mat(each)} if "mat" in kinds else {}
         made |= {f"{stem}.{kind}": data for kind, data in own.items()}

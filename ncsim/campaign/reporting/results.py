@@ -99,6 +99,8 @@ class Results:
 
     def axis(self, x: str | None = None) -> str:
         """Return the column for ``x``, "snr" or "ebno"; by default, that in which the points were given."""
+        if x is None:
+            return "ebno_db" if {curve.info.axis for curve in self.curves} == {"ebno"} else "snr_db"
         return self.axes(x)[0]
 
     def axes(self, x: str | None = None, crossed: bool = False) -> tuple[str, str | None]:
@@ -113,11 +115,10 @@ class Results:
             raise InputError(
                 f"the axis is snr, ebno, a swept number, or one of each as in bits,ebno; got {x!r}"
             )
-        given = "ebno_db" if {curve.info.axis for curve in self.curves} == {"ebno"} else "snr_db"
-        decibels = f"{units[0]}_db" if units else given
+        decibels = f"{units[0]}_db" if units else self.axis()
         if typed := [word for word in words if word.removesuffix("_db") not in units]:
             return decibels, swept.chosen(typed[0], self._swept)
-        alone = crossed or (not units and self._table[given].nunique() == 1)
+        alone = crossed or (not units and self._table[decibels].nunique() == 1)
         return decibels, self._swept[0] if alone and len(self._swept) == 1 else None
 
     @cached_property
@@ -131,9 +132,9 @@ class Results:
         column has its values.
         """
         checks.choice("error rate", metric, table.ERROR_RATES)
-        decibels, key = self.axes(x)
+        decibels, key = (self.axis(), None) if x is None else self.axes(x)
         found = crossings.crossings(self._table, metric, level, decibels)
-        if key is None or x is None:
+        if key is None:
             return found
         values = {
             label: swept.numbers(c.info).get(key) for label, c in zip(self.labels, self.curves, strict=True)
@@ -177,7 +178,10 @@ class Results:
         chart = figures.chart(self, metric, x, level)
         if overlay and level is not None:
             raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")
-        own, chart = len(chart.lines), figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x))
+        own, chart = (
+            len(chart.lines),
+            figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x), metric),
+        )
         if overlay and len(chart.lines) == own:
             notices.warn(f"the overlay has no curve of the {metric.upper()}")
         if ax is None:
@@ -241,7 +245,7 @@ class Results:
             shown.insert(0, "bler")
         text = {
             "curve": [row["label"] for row in rows],
-            "SNR dB" if axis == "snr_db" else "Eb/N0 dB": [f"{row[axis]:g}" for row in rows],
+            f"{table.DECIBELS[axis]} dB": [f"{row[axis]:g}" for row in rows],
             "frames": [str(row["frames"]) for row in rows],
             **({"reuse": [f"{round(row['reuse'], 1):g}" for row in rows]} if "reuse" in self._table else {}),
             "packet errors": [str(row["packet_errors"]) for row in rows],

@@ -19,6 +19,8 @@ COLUMNS = (
     *("symbols", "symbol_errors", "ser", "ser_low", "ser_high"),
 )
 ERROR_RATES, RATES = ("ber", "bler", "ser"), ("gmi", "bit_gmi", "rate")
+#: The two columns that can be the axis in dB, and their names.
+DECIBELS = {"snr_db": "SNR", "ebno_db": "Eb/N0"}
 
 
 def rows(
@@ -65,24 +67,27 @@ def rows(
             **scenario,
             **({} if info.reuse == 1 else {"reuse": tally.decoded_frames / tally.frames}),
             "curve": info.key,
-            **_goodput(info, tally, user),
+            **_goodput(info, tally, row, packet_bits),
         }
 
 
-def _goodput(info: CurveInfo, tally: Tally, user: int | None) -> dict[str, float]:
+def _goodput(
+    info: CurveInfo, tally: Tally, row: dict[str, Any], packet_bits: tuple[int, ...]
+) -> dict[str, float]:
     """Return the bits a channel use in packets without errors. For unequal packets, the users' intervals add up."""
-    total = sum(info.packet_bits)
-    if user is not None:
-        shares = [(tally, 1, info.packet_bits[user])]
-    elif len(set(info.packet_bits)) == 1:
-        shares = [(tally, len(info.packet_bits), total)]
-    else:
-        shares = [(tally.of_user(each), 1, bits) for each, bits in enumerate(info.packet_bits)]
-    if not total or not all(own.moments for own, _, _ in shares):
+    total, lost = sum(info.packet_bits), [(row, sum(packet_bits))]
+    if not total:
         return {}
-    lost = [(_errors(own, "packet", "bler", users, 1.0, 1.0), bits) for own, users, bits in shares]
+    if len(set(packet_bits)) > 1:
+        users = [tally.of_user(user) for user in range(len(packet_bits))]
+        if not all(own.moments for own in users):
+            return {}
+        lost = [
+            (_errors(own, "packet", "bler", 1, 1.0, 1.0), bits)
+            for own, bits in zip(users, packet_bits, strict=True)
+        ]
     return {
-        f"goodput{end}": info.code_rate * sum((1 - row[f"bler{other}"]) * bits for row, bits in lost) / total
+        f"goodput{end}": info.code_rate * sum((1 - own[f"bler{other}"]) * bits for own, bits in lost) / total
         for end, other in (("", ""), ("_low", "_high"), ("_high", "_low"))
     }
 
