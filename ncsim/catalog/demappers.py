@@ -236,11 +236,11 @@ class DemapperSpec(Spec[DemapperEntry]):
 
     @property
     def tracks(self) -> bool:
-        """Whether it is built from a channel in place of a correlation, as ep-track is."""
+        """Whether it ``needs_channel``. A function, which has yet to build it, says so by its second argument."""
         if not self.is_custom:
             return self.name == "ep-track"
         if isinstance(maker := self._load(), type):
-            return issubclass(maker, ncsim.EPTrackDemapper)
+            return bool(getattr(self.instance or maker, "needs_channel", False))
         return list(self._parameters())[1:2] == ["channel"]
 
     def option_names(self) -> set[str]:

@@ -44,6 +44,21 @@ def module_digest(name: str, helpers: bool = False) -> str:
     return _digest(b"".join(path.read_bytes() for path in files.values() or [_module_path(name)]))
 
 
+def syntax(name: str) -> dict[str, str]:
+    """Return by path the code of ``module:name`` and its helpers, without comments, docstrings or layout."""
+    found = {}
+    for path in _own_files(name.partition(":")[0]).values() or [_module_path(name)]:
+        try:
+            tree = ast.parse(path.read_bytes())
+        except (SyntaxError, ValueError):  # A compiled module, or a file that is being edited.
+            tree = ast.parse(repr(_digest(path.read_bytes()).encode()))
+        for node in ast.walk(tree):
+            if isinstance(body := getattr(node, "body", None), list):
+                body[:] = [each for each in body if not _is_idle(each)]
+        found[str(path)] = ast.unparse(tree)
+    return found
+
+
 @contextlib.contextmanager
 def one_use() -> Iterator[dict[str, ModuleType]]:
     """Let all that is loaded inside share one run of each module."""
@@ -145,6 +160,15 @@ def _imports(file: Path, package: str) -> Iterator[str]:
             elif isinstance(node, ast.ImportFrom):
                 base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
                 yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+def _is_idle(node: ast.stmt) -> bool:
+    text = (
+        isinstance(node, ast.Expr)
+        and isinstance(node.value, ast.Constant)
+        and isinstance(node.value.value, str)
+    )
+    return text or isinstance(node, ast.Pass)
 
 
 def _is_edited(module: str) -> bool:

@@ -2,11 +2,10 @@
 
 from typing import Any, Self
 
-import ncsim
 from ncsim.catalog.entry import Entry
-from ncsim.catalog.reuse_rules import OWN_RECEIVE
 from ncsim.catalog.spec import Spec
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
 
 class LinkSpec(Spec[Entry]):
@@ -17,7 +16,7 @@ class LinkSpec(Spec[Entry]):
     def settings(self) -> dict[str, Any]:
         """Return the settings that describe it, or refuse what a campaign would skip."""
         link = self.instance
-        if type(link).call is not ncsim.Link.call:
+        if overrides(link, "call"):
             raise InputError(
                 f"a campaign numbers its frames, which {self.label}.call cannot: override simulate or "
                 "receive in its place"
@@ -27,14 +26,17 @@ class LinkSpec(Spec[Entry]):
         assume = {"noise_db": link.noise_error_db} if link.noise_error_db else {}
         return parts | {"passes": link.num_passes, "extrinsic_scale": link.extrinsic_scale, "assume": assume}
 
-    def beyond_settings(self, reused: bool) -> Self | None:
+    def beyond_settings(self) -> Self | None:
         """Return it, or ``None`` if its :meth:`settings` build the same link."""
         link = self.instance
-        if reused and type(link).receive is not ncsim.Link.receive:
-            raise InputError(OWN_RECEIVE)
-        usual = type(link) is ncsim.Link and not link._is_patched and link.precision == link.mapper.precision
+        usual = not overrides(link) and link.precision == link.mapper.precision
         matched = link.demapper.constellation == link.mapper.constellation
         return None if usual and matched and not self.options else self
+
+    def ebno_minus_snr_db(self) -> float:
+        """Return what the link adds to an SNR to give Eb/N0, by whichever conversion is the user's."""
+        link = self.instance
+        return float(-link.ebno_to_snr(0.0) if overrides(link, "ebno_to_snr") else link.snr_to_ebno(0.0))
 
     def _described(self) -> dict[str, Any]:
         link = self.instance

@@ -10,7 +10,6 @@ from ncsim.support import InputError, checks
 GROUP_FRAMES = 32
 MAX_REUSE = 100_000
 MAX_AUTO_REUSE = 4096
-OWN_RECEIVE = "reuse decodes with the code alone, and would skip the link's own receive: leave reuse out"
 
 
 def factor(name: str, value: Any) -> int:
@@ -19,12 +18,12 @@ def factor(name: str, value: Any) -> int:
 
 
 def check_reusable(
-    coded: bool, num_passes: int, channel: str, independent_blocks: bool, tracked: bool = False
+    coded: bool, num_passes: int, channel: str, independent_blocks: bool, tracked: str = ""
 ) -> None:
-    """Refuse a link whose packets cannot be made of other packets' blocks."""
+    """Refuse a link whose packets cannot be made of other packets' blocks. ``tracked`` names what ties them."""
     if tracked:
         raise InputError(
-            "reuse deals blocks apart, and ep-track ties them together, as does any demapper that needs whole frames: "
+            f"reuse deals blocks apart, and {tracked} ties them together, since it needs whole frames: "
             "leave reuse out, or take ep"
         )
     if not coded:

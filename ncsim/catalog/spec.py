@@ -12,6 +12,7 @@ from ncsim.catalog.entry import Entry, Options
 from ncsim.catalog.values import literal, spell, split_list
 from ncsim.support import InputError, checks
 from ncsim.support.loading import import_tensorflow
+from ncsim.support.overrides import overrides
 
 CALL = re.compile(r"\s*([\w-]+|\w+(?:\.\w+)*:\w+)\s*(?:\((.*)\))?\s*", re.DOTALL)
 
@@ -46,7 +47,7 @@ class Spec(Generic[E]):
         """Return the part for text such as ``"ep(num_iter=3)"``, or for a class, a function or an instance."""
         if isinstance(value, cls):
             return value
-        if isinstance(value, type) and value.__module__.startswith("ncsim."):
+        if isinstance(value, type) and not overrides(value):
             for name, entry in cls.entries.items():
                 if entry.class_name == value.__name__ and not entry.fixed:
                     return cls(name)

@@ -112,7 +112,8 @@ class SionnaChannel(Channel):
         return self._scattering.lost_share(self.tile_for(num_blocks, coherence_time))
 
     def extra_noise(self, num_blocks: int, coherence_time: int) -> float:
-        return self.allowance * self._lost_power(self.tile_for(num_blocks, coherence_time)) / coherence_time
+        lost = float(self.lost_share(num_blocks, coherence_time) @ user_gains(self.correlation))
+        return self.allowance * lost / coherence_time
 
     def block_factor(self, num_blocks: int, coherence_time: int) -> np.ndarray:
         return self._factors(self.tile_for(num_blocks, coherence_time), num_blocks).copy()

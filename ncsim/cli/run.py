@@ -9,7 +9,7 @@ import typer
 from ncsim import campaign
 from ncsim.campaign.describing.experiment import Experiment
 from ncsim.campaign.describing.settings import Settings
-from ncsim.campaign.reporting.compatibility import default_folder
+from ncsim.campaign.reporting.store import usual_folder
 from ncsim.catalog import importing
 from ncsim.cli import display
 from ncsim.cli.flags import LISTS, add_flags
@@ -33,6 +33,10 @@ def run(
     table: Annotated[
         bool, typer.Option("--table", help="On a terminal, end with every point too, as in a pipe.")
     ] = False,
+    same_parts: Annotated[
+        bool,
+        typer.Option("--same-parts", help="Resume although your parts were edited: that changes no result."),
+    ] = False,
     **flags: Any,
 ) -> None:
     """Simulate error-rate curves. The same command resumes, and a larger budget adds only what is missing."""
@@ -44,10 +48,10 @@ def run(
         campaign.load_experiment(file, allow_import=allow_import, **given) if file else Experiment(**given)
     )
     infos = [curve.info for curve in experiment.curves]
-    folder = Path(experiment.out or default_folder(infos, file.stem if file else None))
+    folder = Path(experiment.out or usual_folder(experiment.curves, file.stem if file else None, same_parts))
 
     with stop_on_interrupt() as stop, display.LiveProgress(infos, folder) as progress:
-        results = campaign.run(experiment, folder, progress=progress, stop=stop)
+        results = campaign.run(experiment, folder, progress=progress, stop=stop, same_parts=same_parts)
     if table or not sys.stdout.isatty():
         display.print_results(results, experiment.per_user)
     if sys.stdout.isatty() and not display.print_answer(results, experiment.per_user) and not table:

@@ -15,6 +15,7 @@ from ncsim.layers.shapes import require_shape, unflatten
 from ncsim.layers.symbolic import symbolic
 from ncsim.layers.weights import held
 from ncsim.support import InputError, checks, notices
+from ncsim.support.overrides import overrides
 
 # Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
 _CERTAIN = 100.0
@@ -44,7 +45,6 @@ class Code(Layer):
         self.n = checks.integer(f"the codeword length n for k={k}", n, self.k)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
         for name, guarded, *lengths in _METHODS:
             method = getattr(cls, name)
             # A method that overrides a guarded one sees its caller's arguments as they are.
@@ -55,6 +55,7 @@ class Code(Layer):
                 getattr(cls, name).stands_for = method
             elif name in vars(cls):
                 setattr(cls, name, symbolic(method, name, *lengths))
+        super().__init_subclass__(**kwargs)  # Last, so that it notes the methods with their guards.
 
     def encode(self, bits: TensorLike) -> tf.Tensor:
         """Return the codewords ``[..., n]`` of ``bits [..., k]``."""
@@ -76,7 +77,7 @@ class Code(Layer):
     @property
     def has_soft_decoder(self) -> bool:
         """Whether :meth:`decode_soft` works, as several passes need."""
-        return type(self).decode_soft is not Code.decode_soft
+        return overrides(self, "decode_soft")
 
     @property
     def array_decoder(self) -> Callable[[np.ndarray], np.ndarray] | None:

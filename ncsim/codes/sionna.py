@@ -79,8 +79,7 @@ class SionnaCode(Code):
 
     @property
     def has_soft_decoder(self) -> bool:
-        own = type(self).decode_soft is not SionnaCode.decode_soft
-        return own or (self._sample.size == self.n != self.k and not self._decides)
+        return super().has_soft_decoder or (self._sample.size == self.n != self.k and not self._decides)
 
     @property
     def traceable(self) -> bool:

@@ -9,7 +9,8 @@ import tensorflow as tf
 from ncsim.catalog.codes import CODES
 from ncsim.codes.base import Code
 from ncsim.layers.graphs import call_numpy
-from ncsim.layers.settings import Setting, is_ours
+from ncsim.layers.settings import Setting
+from ncsim.support.overrides import overrides
 
 
 class StandardCode(Code):
@@ -28,6 +29,10 @@ class StandardCode(Code):
                 setattr(self, name, value)
 
     @property
+    def has_soft_decoder(self) -> bool:
+        return CODES[self.catalog_name].soft or super().has_soft_decoder
+
+    @property
     def array_decoder(self) -> Callable[[np.ndarray], np.ndarray] | None:
         return self._kernel(codeword=False) if self.decoder == "compiled" and self.traceable else None
 
@@ -38,7 +43,7 @@ class StandardCode(Code):
     @property
     def _chooses(self) -> bool:
         """Whether ``decoder`` is that choice. A user's subclass that decodes by itself may keep a block there."""
-        return is_ours(type(self).decode) or self.decoder in ("sionna", "compiled")
+        return not overrides(self, "decode") or self.decoder in ("sionna", "compiled")
 
     def _check_settings(self) -> None:
         if self._chooses:

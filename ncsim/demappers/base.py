@@ -82,11 +82,13 @@ class Demapper(ConstellationLayer):
         needs_indices: whether it is told what was sent; ``log_posterior`` then takes ``indices`` too.
         needs_frames: whether ``y`` is ``[..., blocks, T, N]``. ``log_posterior`` then gets whole frames, one after
             the other, and takes their length as ``frame_blocks``.
+        needs_channel: whether it is built from a ``Channel``, kept as ``channel``, in place of a correlation.
     """
 
     soft_output = True
     needs_indices = False
     needs_frames = False
+    needs_channel = False
     backends: tuple[str, ...] = ("tensorflow",)
 
     # A subclass may keep it as a tensor.
@@ -193,6 +195,9 @@ class Demapper(ConstellationLayer):
             return tf.cast(found.llr > 0, self.rdtype)
         weights = self.constellation.bit_weights.astype(np.int32)
         return tf.cast(tf.bitwise.bitwise_and(found.indices[..., None], weights) > 0, self.rdtype)
+
+    def check_link(self, channel: object, num_blocks: int) -> None:
+        """Refuse a link, with this channel and frames of this length, that it cannot serve."""
 
     def arguments(self) -> dict[str, Any]:
         own = {"output": self.output_kind, "hard_out": self.hard_out, "backend": self.backend}

@@ -17,6 +17,7 @@ from ncsim.layers.graphs import call_numpy, in_xla, traced
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
 Kernel = Callable[..., tuple[np.ndarray, ...]]
 
@@ -59,9 +60,7 @@ class BuiltinDemapper(Demapper):
         )
         for name, value in options.items():
             setattr(self, name, value)
-        # The kernel knows neither weights nor a subclass's own log_posterior.
-        overridden = type(self).log_posterior is not BuiltinDemapper.log_posterior
-        self.backends = ("tensorflow",) if overridden else entry.backends
+        self.backends = ("tensorflow",) if overrides(self, "log_posterior") else entry.backends
         self.soft_output = catalog.gives_posteriors(self.catalog_name, options)
 
     def _check_settings(self) -> None:
@@ -145,7 +144,7 @@ class BuiltinDemapper(Demapper):
 
     @cached_property
     def _compiled_form(self) -> Callable[..., tf.Tensor]:
-        if self.learned is not None or self.weights or not type(self).__module__.startswith("ncsim."):
+        if self.learned is not None or self.weights or overrides(self):
             return self._trace_form()
         arrays = [(array.shape, array.tobytes()) for array in (self.constellation.points, self.correlation)]
         key = (type(self), repr(self.options), tuple(self.constellation.sizes), *arrays)
@@ -192,6 +191,10 @@ class BuiltinDemapper(Demapper):
         if in_xla():
             self._require_tensorflow("XLA", "run without XLA")
             return False
+        for name in ("log_posterior", "points_in_double"):  # The kernel runs neither.
+            if overrides(self, name):
+                self._require_tensorflow(f"your own {name}", "leave that method as it is")
+                return False
         if self.backend != "auto" or len(self.backends) == 1:
             return self.backend == "numba" or self.backends == ("numba",)
         return not self.weights

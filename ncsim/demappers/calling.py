@@ -8,24 +8,22 @@ import tensorflow as tf
 from ncsim.demappers import posteriors
 from ncsim.demappers.base import Demapper, Detection
 from ncsim.layers.graphs import require
-from ncsim.layers.settings import is_ours
 from ncsim.layers.shapes import unflatten
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
-
-def has_own_call(demapper: Demapper) -> bool:
-    """Return whether the user has overridden what calling it does."""
-    return not (is_ours(demapper.call) and is_ours(type(demapper).__call__))
+#: The methods that decide what calling a layer does.
+CALL = ("call", "__call__")
 
 
 def is_blockwise(demapper: Demapper) -> bool:
     """Return whether no method sees more of a frame than a chunk of blocks."""
-    return is_ours(demapper.detect) and not (has_own_call(demapper) or demapper.needs_frames)
+    return not (demapper.needs_frames or overrides(demapper, "detect", *CALL))
 
 
 def gives_soft_output(demapper: Demapper) -> bool:
     """Return whether :func:`detect` can give more than decisions."""
-    return demapper.soft_output and not (demapper.hard_out and has_own_call(demapper))
+    return demapper.soft_output and not (demapper.hard_out and overrides(demapper, *CALL))
 
 
 def detect(
@@ -44,7 +42,7 @@ def detect(
     points, name = demapper.constellation, type(demapper).__name__
     told = {"indices": indices} if demapper.needs_indices else {}
     llr, bits = points.has_labels and gives_soft_output(demapper), demapper.output_kind == "bit"
-    if not has_own_call(demapper):
+    if not overrides(demapper, *CALL):
         return demapper.detect(y, no, prior_llr=prior_llr, llr=llr, log_posterior=log_posterior, **told)
 
     if log_posterior and (bits or demapper.hard_out):

@@ -28,6 +28,7 @@ from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
 
 class _Assumed(Setting[Any]):
@@ -59,6 +60,7 @@ class EPTrackDemapper(EPDemapper):
     """
 
     catalog_name = "ep-track"
+    needs_channel = True
     _constant_specs = (
         tf.TensorSpec([None] * 4, tf.complex128),
         tf.TensorSpec([None, None], tf.int64),
@@ -84,7 +86,7 @@ class EPTrackDemapper(EPDemapper):
         self._tracker.untrack(self.channel)  # Its weights are not the receiver's.
         self._checked_correlation = self.correlation
         super()._check_settings()
-        if type(self.channel).block_factor is Channel.block_factor:
+        if not isinstance(self.channel, SionnaChannel) and not overrides(self.channel, "block_factor"):
             self.channel.checked_factor(1, 1)
 
     @property

@@ -9,10 +9,10 @@ import tensorflow as tf
 from sionna.phy import config as sionna_config
 
 from ncsim.layers.configs import Configured
-from ncsim.layers.settings import is_ours
 from ncsim.layers.weights import KeepsWeights
 from ncsim.support import InputError, checks
 from ncsim.support.forks import refuse_forked
+from ncsim.support.overrides import overrides
 
 #: A tensor, or anything that ``Layer.convert`` turns into one.
 TensorLike: TypeAlias = tf.types.experimental.TensorLike
@@ -44,13 +44,12 @@ class Layer(Configured, KeepsWeights):
     @property
     def traceable(self) -> bool:
         """Whether a graph traced once may stand for its calls. That is never assumed of the user's code."""
-        return is_ours(type(self)) and not self._is_patched
+        return not overrides(self)
 
     @property
     def _is_stock(self) -> bool:
         """Whether its arguments say all about it: it is ncsim's own, and has nothing to train."""
-        learns = any("float" in weight.dtype for weight in self.weights)
-        return is_ours(type(self)) and not self._is_patched and not learns
+        return not overrides(self) and not any("float" in weight.dtype for weight in self.weights)
 
     def _revision(self, num_passes: int) -> int:
         """Return its catalog entry's ``revision``, for a curve whose own part is this layer or holds it."""

@@ -12,8 +12,9 @@ from sionna.phy.block import Object as SionnaObject
 
 from ncsim.catalog.importing import default_precision
 from ncsim.constellations.constellation import Constellation
-from ncsim.layers.settings import Adjustable, is_ours
-from ncsim.support import InputError
+from ncsim.layers.settings import Adjustable
+from ncsim.support import InputError, notices
+from ncsim.support.overrides import overrides
 
 FORMAT_VERSION = 1
 NO_LEGACY_H5 = (
@@ -41,8 +42,17 @@ class Configured(Adjustable):
 
     def _assigned_attributes(self) -> dict[str, Any]:
         """Return what was assigned after the constructor, for a reloaded layer to be given again."""
+        if loss := self._loss_in_copies():
+            notices.warn(loss)
         names = (self._construction.assigned if self._construction else set()) - self._of_keras
         return {name: value for name, value in vars(self).items() if name in names and _is_plain(value)}
+
+    def _loss_in_copies(self) -> str:
+        """Return a sentence on the assigned methods, which belong to this very layer; "" if there are none."""
+        lost = ", ".join(sorted(name for name in self._hidden if not _is_plain(vars(self).get(name))))
+        return (
+            lost and f"a copy of this {type(self).__name__} lacks its assigned {lost}: put that in a subclass"
+        )
 
     def get_config(self) -> dict[str, Any]:
         config = self.arguments()
@@ -54,8 +64,8 @@ class Configured(Adjustable):
         }:
             config["attributes"] = attributes
         # A constructor of the user's own, with no word on how to call it, will be called again as it was.
-        told = not all(is_ours(method) for method in (self.arguments, self.get_config, self.from_config))
-        if self._construction and not told and not is_ours(type(self).__init__):
+        told = overrides(self, "arguments", "get_config", "from_config")
+        if self._construction and not told and overrides(self, "__init__"):
             config["call"] = {"args": list(self._construction.args), "kwargs": self._construction.kwargs}
         return {"format_version": FORMAT_VERSION} | _encode(config)
 

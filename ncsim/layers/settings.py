@@ -9,13 +9,9 @@ from typing import Any, Generic, TypeVar
 import keras
 
 from ncsim.support import InputError
+from ncsim.support.overrides import note_class, overrides
 
 T = TypeVar("T")
-
-
-def is_ours(definition: object) -> bool:
-    """Return whether ncsim defines this very class or function."""
-    return (definition.__module__ or "").startswith("ncsim.")
 
 
 class Setting(Generic[T]):
@@ -47,8 +43,10 @@ class Adjustable(keras.layers.Layer):
 
     #: The constructor's ``args`` and ``kwargs``, and the names ``assigned`` since; ``None`` until it has ended.
     _construction: SimpleNamespace | None = None
-    #: Counts the assignments to settings.
+    #: Counts the assignments to settings and methods.
     _settings_revision = 0
+    #: The methods and class attributes that assignments have hidden since it was built.
+    _hidden: frozenset[str] = frozenset()
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -63,7 +61,7 @@ class Adjustable(keras.layers.Layer):
         def construct_and_check(self: Adjustable, *args: Any, **kwargs: Any) -> None:
             # Looked up late, since a class with several bases may put another constructor next.
             (super(cls, self).__init__ if inherited else construct.__get__(self))(*args, **kwargs)  # type: ignore[misc]
-            if is_ours(cls):
+            if ours:
                 self._fixed_attributes = frozenset(vars(self)) - self._of_keras
             if type(self) is cls:
                 self._check_settings()
@@ -72,12 +70,7 @@ class Adjustable(keras.layers.Layer):
         construct_and_check.__signature__ = inspect.signature(construct)  # type: ignore[attr-defined]
         construct_and_check.stands_for = None if inherited else construct  # type: ignore[attr-defined]
         cls.__init__ = construct_and_check  # type: ignore[method-assign]
-
-    @property
-    def _is_patched(self) -> bool:
-        """Whether an assignment hides one of its methods or class attributes."""
-        assigned = (self._construction.assigned if self._construction else set()) - self._of_keras
-        return any(not isinstance(getattr(type(self), name, Setting()), Setting) for name in assigned)
+        ours = note_class(cls)
 
     def _check_settings(self) -> None:
         """Refuse settings that do not go together. It runs after the constructor and after each assignment."""
@@ -90,7 +83,7 @@ class Adjustable(keras.layers.Layer):
             return super().__setattr__(name, value)
         if isinstance(declared, Setting):
             self._change_setting(name, value)
-        elif name in self._fixed_attributes or _is_derived(declared):
+        elif name in self._fixed_attributes or self._is_derived(name):
             kind = type(self).__name__
             raise InputError(
                 f"{kind}.{name} cannot be assigned: build a new {kind} with other arguments. A link takes a new "
@@ -98,6 +91,11 @@ class Adjustable(keras.layers.Layer):
             )
         else:
             super().__setattr__(name, value)
+            if hasattr(type(self), name) and name not in self._of_keras:
+                self._hidden |= {name}
+                if inspect.isfunction(declared):
+                    self._drop_derived()
+                    self._settings_revision += 1
         self._construction.assigned.add(name)
 
     def _change_setting(self, name: str, value: Any) -> None:
@@ -119,8 +117,7 @@ class Adjustable(keras.layers.Layer):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
                 del self.__dict__[name]
 
-
-def _is_derived(declared: object) -> bool:
-    if isinstance(declared, functools.cached_property):
-        return is_ours(declared.func)
-    return isinstance(declared, property) and declared.fset is None
+    def _is_derived(self, name: str) -> bool:
+        if isinstance(declared := getattr(type(self), name, None), functools.cached_property):
+            return not overrides(type(self), name)
+        return isinstance(declared, property) and declared.fset is None

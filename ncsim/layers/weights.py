@@ -14,8 +14,9 @@ import tensorflow as tf
 from sionna.phy.block import Object as SionnaObject
 
 from ncsim.layers.configs import carrying
-from ncsim.layers.settings import Adjustable, is_ours
+from ncsim.layers.settings import Adjustable
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
 _COUNT, _LOOSE = "ncsim_count", "ncsim_variable_"
 
@@ -30,7 +31,7 @@ class KeepsWeights(Adjustable):
         return len(self.weights) + len(held(self, tf.Variable))
 
     def _foreign_layers(self) -> list[keras.layers.Layer]:
-        return [layer for layer in held(self, keras.layers.Layer) if not is_ours(type(layer))]
+        return [layer for layer in held(self, keras.layers.Layer) if overrides(type(layer))]
 
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
@@ -81,7 +82,7 @@ def portable(layer: keras.layers.Layer) -> tuple[Callable[..., Any], tuple[Any, 
     The copy comes from a file in memory, as with Keras's ``pickle``. The user's classes need no registering, since
     they go beside the file, with the objects that no file can hold.
     """
-    own = [type(each) for each in held(layer, keras.layers.Layer) if not is_ours(type(each))]
+    own = [type(each) for each in held(layer, keras.layers.Layer) if overrides(type(each))]
     classes = {keras.saving.get_registered_name(cls): cls for cls in own}
     with keras.saving.custom_object_scope(classes), carrying([]) as carried:
         return _reopened, (*keras.layers.Layer.__reduce__(layer), classes, carried)

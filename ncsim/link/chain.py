@@ -10,12 +10,12 @@ from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB
 from ncsim.demappers.base import Demapper
 from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import require
-from ncsim.layers.settings import is_ours
 from ncsim.layers.shapes import broadcast_blocks, require_shape, unflatten
 from ncsim.link import receiving
 from ncsim.link.parts import Assembly
 from ncsim.link.sending import Sender
 from ncsim.support import InputError
+from ncsim.support.overrides import overrides
 
 
 class Frames(NamedTuple):
@@ -105,9 +105,13 @@ class Link(Assembly):
         b, indices, x, seeds = sender.send(batch_size, first_frame, stream)
         y = sender.fade(x, no, seeds)
         no = self._told_noise(no)
-        detected, b_hat = receiving.receive(self, y, no, indices, posteriors)
-        if not is_ours(self.receive):
-            b_hat = self.receive(y, no, *[_by_user(indices)] * self.demapper.needs_indices)
+        if overrides(self, "receive"):
+            given = [y, no, *[_by_user(indices)] * self.demapper.needs_indices]
+            detected, b_hat = receiving.through(
+                lambda: self.receive(*given), self, y, no, indices, posteriors
+            )
+        else:
+            detected, b_hat = receiving.receive(self, y, no, indices, posteriors)
 
         return Frames(b, b_hat, *map(_by_user, (indices, *detected)), y, no)  # type: ignore[call-arg]
 
@@ -140,7 +144,7 @@ class Link(Assembly):
         """Return this link with another demapper, starting again from the first frame."""
         changes: dict[str, Any] = {"demapper": demapper, "name": None, "trainable": True}
         arguments = Link.arguments(self) | changes
-        if self._construction is None or is_ours(type(self).__init__):
+        if self._construction is None or not overrides(self, "__init__"):
             link = type(self)(**arguments)
         else:  # A subclass's own constructor is called as it was, and the link then gets this one's parts.
             link = type(self)(*self._construction.args, **self._construction.kwargs)

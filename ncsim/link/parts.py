@@ -1,4 +1,4 @@
-"""The parts of a link: which go together, and how they are exchanged and saved."""
+"""The parts of a link, and how they are exchanged and saved."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -17,16 +17,17 @@ from ncsim.catalog.framing import (
 from ncsim.channels.base import Channel
 from ncsim.codes.base import Code
 from ncsim.demappers.base import Demapper
-from ncsim.demappers.ep_track import EPTrackDemapper
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
 from ncsim.layers.mapper import Mapper
 from ncsim.layers.random import RandomLayer
-from ncsim.layers.settings import Setting, is_ours
+from ncsim.layers.settings import Setting
 from ncsim.layers.source import BinarySource
+from ncsim.link.checking import check_kinds, check_link
 from ncsim.link.summary import chain_table
 from ncsim.support import InputError, checks
+from ncsim.support.overrides import overrides
 
 _PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
 # A config holds these only where they differ from their defaults.
@@ -62,7 +63,7 @@ class Assembly(RandomLayer, keras.Model):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        _check_kinds(mapper, channel, demapper, code)
+        check_kinds(mapper, channel, demapper, code)
         super().__init__(seed, precision or mapper.precision, **kwargs)
         self.num_passes, self.extrinsic_scale = num_passes, extrinsic_scale
         self.noise_error_db, self.extra_noise = noise_error_db, extra_noise
@@ -122,20 +123,11 @@ class Assembly(RandomLayer, keras.Model):
             if part and not (part.traceable and (part is self.source or part.seed == 0))
         }
 
-    def _check_settings(self) -> None:
-        _check_kinds(self.mapper, self.channel, self.demapper, self.code)
-        _check_together(self.mapper, self.channel, self.demapper, self.code, self.num_passes)
-        if self.code is None and self.extrinsic_scale != 1:
-            raise InputError("extrinsic_scale scales the decoder's input, so it needs a code")
-        blocks, time = self.framing.num_blocks, self.mapper.constellation.coherence_time
-        if isinstance(self.channel, Channel) and not is_ours(self.channel.coefficients):
-            self.channel.try_frame(blocks, time)
-        self._extra_noise()
-        if isinstance(self.demapper, EPTrackDemapper):
-            self.demapper.check_link(self.channel, blocks)
+    def _check_settings(self, reuse: bool = False) -> None:
+        check_link(self, reuse)
         # The link may call other methods of these two than call, and Keras would then not build them.
         for part in (self.mapper, self.demapper):
-            if not part.built and not is_ours(type(part).build):
+            if not part.built and overrides(type(part), "build"):
                 part._create_weights()
 
     def _told_noise(self, no: TensorLike) -> TensorLike:
@@ -162,52 +154,3 @@ class Assembly(RandomLayer, keras.Model):
 
 def _sizes(interleaver: object) -> tuple[int, int] | None:
     return (interleaver.n, interleaver.num_bits) if isinstance(interleaver, BitInterleaver) else None
-
-
-def _check_kinds(mapper: object, channel: object, demapper: object, code: object) -> None:
-    """Refuse a part of another kind than its place asks for."""
-    for name, part, kind in (("mapper", mapper, Mapper), ("demapper", demapper, Demapper)):
-        if not isinstance(part, kind):
-            raise InputError(f"{name} must be an instance of {kind.__name__}, got {part!r}")
-    if not isinstance(channel, keras.layers.Layer | Block):
-        raise InputError(
-            f"channel must be an instance of Channel, of a Keras Layer or of a Sionna Block, got {channel!r}"
-        )
-    if code is not None and not isinstance(code, Code):
-        raise InputError(
-            f"code must be an instance of Code, or None, got {code!r}. For Sionna's codes, pass "
-            "ncsim.SionnaCode(encoder, decoder)"
-        )
-
-
-def _check_together(
-    mapper: Mapper, channel: object, demapper: Demapper, code: Code | None, num_passes: int
-) -> None:
-    """Refuse parts that disagree."""
-    sent, assumed = mapper.constellation, demapper.constellation
-    if (sent.sizes, sent.coherence_time) != (assumed.sizes, assumed.coherence_time):
-        raise InputError(
-            f"the mapper has {sent}, but the demapper has {assumed}: build a new Link to change both"
-        )
-    if not sent.has_labels and not is_ours(mapper.call):
-        raise InputError(
-            f"{type(mapper).__name__}.call maps bits, and sizes {sent.sizes} carry none: override "
-            "map_indices in its place"
-        )
-    if isinstance(channel, Channel) and channel.correlation.shape != demapper.correlation.shape:
-        raise InputError(
-            f"the channel's correlation has shape {list(channel.correlation.shape)}, but the demapper's has "
-            f"{list(demapper.correlation.shape)}: build a new Link to change both"
-        )
-    if code is None:
-        if num_passes > 1:
-            raise InputError("num_passes above 1 needs a code")
-        return
-    if num_passes > 1 and not code.has_soft_decoder:
-        raise InputError(
-            f"{type(code).__name__} has no soft decoder, which several passes need: take num_passes=1"
-        )
-    if demapper.hard_out or not demapper.soft_output:
-        raise InputError(
-            f"the decoder needs LLRs, but this {type(demapper).__name__} gives only hard decisions"
-        )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from ncsim.codes.base import Code
+from ncsim.support.overrides import overrides
 
 # A frame leaves the loop once the decoder expects fewer bit errors than this in it.
 _CONVERGED_ERRORS = 1e-3
@@ -20,23 +21,16 @@ def decode_in_passes(
     if num_passes == 1:
         return code.decode(llr)
 
-    def decode(llr: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        posteriors, extrinsic = code.decode_soft(llr)
-        return code.decode(llr) if decides_apart(code) else posteriors, posteriors, extrinsic
-
-    decoded, latest, extrinsic = decode(llr)
-    active = tf.range(tf.shape(llr)[0])
+    # A decode of the user's has the last word, on each frame's last LLRs. ncsim's would only repeat the posteriors.
+    own = overrides(code, "decode")
+    latest, extrinsic = code.decode_soft(llr)
+    kept, active = llr if own else latest, tf.range(tf.shape(llr)[0])
     for _ in range(1, num_passes):
         doubtful = tf.reduce_sum(tf.sigmoid(-tf.abs(latest)), [1, 2]) > _CONVERGED_ERRORS
         active = tf.boolean_mask(active, doubtful)
         if tf.executing_eagerly() and not len(active):
             break
-        decided, latest, extrinsic = decode(detect_again(active, tf.boolean_mask(extrinsic, doubtful)))
-        decoded = tf.tensor_scatter_nd_update(decoded, active[:, None], decided)
-    return decoded
-
-
-def decides_apart(code: Code) -> bool:
-    """Return whether a subclass has overridden ``decode``, and only inherits ``decode_soft``."""
-    last = next(vars(cls) for cls in type(code).__mro__ if {"decode", "decode_soft"} & vars(cls).keys())
-    return "decode_soft" not in last
+        llr = detect_again(active, tf.boolean_mask(extrinsic, doubtful))
+        latest, extrinsic = code.decode_soft(llr)
+        kept = tf.tensor_scatter_nd_update(kept, active[:, None], llr if own else latest)
+    return code.decode(kept) if own else kept

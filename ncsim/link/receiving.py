@@ -1,5 +1,8 @@
 """A link's last step: detect the blocks of a batch of frames, and decode their packets."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
+
 import tensorflow as tf
 
 from ncsim.demappers.base import Detection
@@ -8,13 +11,17 @@ from ncsim.link.parts import Assembly
 from ncsim.link.passes import decode_in_passes
 from ncsim.link.sending import as_blocks
 
+# While a user's own receive runs: by :func:`_place`, whether posteriors are wanted, and the list for the detections.
+_watched: ContextVar[dict[object, tuple[bool, list[Detection]]]] = ContextVar("watched")
+
 
 def receive(
     link: Assembly, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor | None, posteriors: bool = False
 ) -> tuple[Detection, tf.Tensor]:
     """Return the first pass of detection, and the decided bits ``[F, K, k]``."""
     demapper, code, interleaver = link.demapper, link.code, link.interleaver
-    first = detect(demapper, y, no, indices, log_posterior=posteriors)
+    posteriors, detections = _watched.get({}).get(_place(link, y), (posteriors, []))
+    detections.append(first := detect(demapper, y, no, indices, log_posterior=posteriors))
     if not link.mapper.constellation.has_labels:
         return first, tf.zeros([tf.shape(y)[0], link.mapper.constellation.num_users, 0], link.rdtype)
     if code is None or interleaver is None:
@@ -32,6 +39,28 @@ def receive(
 
     decoded = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)
     return first, tf.cast(decoded > 0, link.rdtype)
+
+
+def through(
+    own: Callable[[], tf.Tensor],
+    link: Assembly,
+    y: tf.Tensor,
+    no: tf.Tensor,
+    indices: tf.Tensor,
+    posteriors: bool,
+) -> tuple[Detection, tf.Tensor]:
+    """As :func:`receive`, by the user's ``own`` method. Only if that never detects all the frames is it done here."""
+    token = _watched.set({_place(link, y): (posteriors, detections := list[Detection]())})
+    try:
+        b_hat = own()
+    finally:
+        _watched.reset(token)
+    return (detections or [detect(link.demapper, y, no, indices, log_posterior=posteriors)])[0], b_hat
+
+
+def _place(link: Assembly, y: tf.Tensor) -> object:
+    """A detection serves only its own link and frames, and cannot leave the graph that it is made in."""
+    return id(link), str(y.shape), tf.compat.v1.get_default_graph()
 
 
 def _as_packets(link: Assembly, blocks: tf.Tensor) -> tf.Tensor:

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-import ncsim
 from ncsim.catalog import reuse_rules
 from ncsim.catalog.framing import MAX_LLR
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
@@ -56,16 +55,7 @@ def reuse_blocks(
         raise InputError(f"link must be an ncsim.Link, got {link!r}")
     groups, reuse = checks.integer("groups", groups), reuse_rules.factor("reuse", reuse)
     first_group, snr_db = checks.integer("first_group", first_group, 0), checks.number("snr_db", snr_db)
-    if type(link).receive is not ncsim.Link.receive:
-        raise InputError(reuse_rules.OWN_RECEIVE)
-    independent = getattr(link.channel, "independent_blocks", False)
-    reuse_rules.check_reusable(
-        link.code is not None,
-        link.num_passes,
-        type(link.channel).__name__,
-        independent,
-        isinstance(link.demapper, ncsim.EPTrackDemapper) or link.demapper.needs_frames,
-    )
+    link._check_settings(reuse=True)
     warn_of_ties(cast("Code", link.code))
     counts = []
     for group in range(first_group, first_group + groups):
@@ -106,7 +96,7 @@ def count_group(link: "Link", batches: Sequence["Frames"], reuse: int, group: in
     signs = 2 * link.mapper.constellation.labels[users, indices].astype(llr.dtype) - 1
     turned, bits = np.clip(link.extrinsic_scale * llr, -MAX_LLR, MAX_LLR) * signs, b > 0
     # What the interleaver does is found once: NumPy then does it several times faster.
-    positions = np.abs(interleaver.inverse(np.arange(llr[0, 0].size)))
+    positions = np.abs(interleaver.inverse(np.arange(llr[0, 0].size, dtype=float))).astype(int)
     codeword_signs = np.asarray(interleaver.inverse(signs.reshape(*b.shape[:2], -1)))
     counts, lock, quick = _errors(b_hat[None] != b), threading.Lock(), code.array_decoder
     advance = notices.pace(f"Decoding each group of frames {reuse} times", reuse - 1)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from ncsim.campaign.describing.assumptions import Assumptions
 from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
@@ -21,6 +21,8 @@ from ncsim.constellations.constellation import Constellation
 
 #: The kinds of part that can be the user's own, and the field of a ``Job`` that holds each.
 PARTS = {"code": "code", "channel": "channel", "demapper": "receiver", "link": "link"}
+#: The entry of a witness's state for the files of a part that is given as ``module:name``.
+SOURCE_FILES = "source files"
 _LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1}
 
 
@@ -29,11 +31,16 @@ class Witness(BaseModel):
 
     Attributes:
         answers: by the SNR of a trial, numbers that sum up its outputs. Empty if they cannot be repeated.
-        state: digests of its source, its weights and its plain attributes.
+        state: digests of its source, its weights and the values that it reads, made in the way of ``version``.
+        same_parts: the edits of which the user has said that they change nothing, each with its date.
+        doubt: a sentence on an edit that only the state shows. It is not stored.
     """
 
     answers: dict[str, str]
     state: dict[str, str]
+    version: int = 1
+    same_parts: list[str] = []
+    doubt: str = Field(default="", exclude=True)
 
 
 class CurveInfo(BaseModel):
@@ -102,6 +109,11 @@ class CurveInfo(BaseModel):
         unnamed = dict.fromkeys(PARTS, "")
         ours, theirs = (digest(info.with_versions(unnamed).scenario) for info in (self, other))
         return ours == theirs and (kind in ("code", "channel") or self.demapper == other.demapper)
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why the user's parts do not resume stored curves, although their trials agree."""
+        return [witness.doubt for witness in self.witnesses.values() if witness.doubt]
 
     @property
     def settings(self) -> dict[str, Any]:

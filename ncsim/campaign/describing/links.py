@@ -7,6 +7,7 @@ import numpy as np
 import ncsim
 from ncsim.campaign.describing.curves import Job
 from ncsim.catalog.demappers import DemapperSpec
+from ncsim.support import InputError
 from ncsim.support.loading import import_tensorflow
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ def build_link(job: Job, draw: int = 0) -> "Link":
     if job.link is not None:
         link = job.link.instance
         if not isinstance(link.channel, ncsim.Channel):  # Its draws must follow the frames' seeds.
+            if loss := link._loss_in_copies():
+                raise InputError(f"a campaign copies a link to seed its {job.channel.label}, and {loss}")
             link = link.with_demapper(link.demapper)
             link.channel = channel
         return link

@@ -11,6 +11,7 @@ import numpy as np
 import ncsim
 from ncsim.campaign.describing import assumptions, building, instances
 from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
+from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
 from ncsim.catalog import reuse_rules
 from ncsim.catalog.channels import ARRAY_OPTIONS, DEFAULT_CHANNEL, ChannelSpec
@@ -65,13 +66,13 @@ class Resolver:
             check_frame(constellation, told, framing.num_blocks)
             if channel.is_custom and receiver.instance is None:
                 self._once(ChannelSpec.build, channel, frame[0], s.precision).checked_factor(*frame[1:3])
-        link = parts["link"].beyond_settings(reused) if "link" in parts else None
+        link = parts["link"].beyond_settings() if "link" in parts else None
         mismatched = instances.mismatch(receiver, channel, s.draws, *frame)
         if not mismatched and link is None and (stock := receiver.from_catalog(s.precision)) is not receiver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
             receiver = stock.checked(constellation, told, s.backend)
         if reused:
-            tied = receiver.tracks or getattr(receiver.target, "needs_frames", False) is True
+            tied = receiver.name * receiver.tracks
             reuse_rules.check_reusable(
                 code.k is not None, s.passes, channel.name, channel.independent_blocks, tied
             )
@@ -101,7 +102,7 @@ class Resolver:
             demapper_label=receiver.label,
             label=s.label,
             axis="snr" if s.ebno is None else "ebno",
-            ebno_minus_snr_db=float(framing.snr_to_ebno(0.0)),
+            ebno_minus_snr_db=link.ebno_minus_snr_db() if link else float(framing.snr_to_ebno(0.0)),
             num_blocks=framing.num_blocks,
             packet_bits=framing.packet_bits,
             max_rate=sum(map(math.log2, constellation.sizes)) / time,
@@ -112,6 +113,8 @@ class Resolver:
         info = info.with_versions({part.kind: self._version(part) for part in own}).revised()
         batch_size = _batch_size(info, constellation)
         job = Job(info, constellation, correlations, receiver, batch_size, code, channel, assumed, link)
+        if reused and own:  # Only the built parts know what they need.
+            build_link(job)._check_settings(reuse=True)
         return Curve(job, _budget(s, info))
 
     def _with_instances(

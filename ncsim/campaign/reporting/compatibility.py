@@ -8,7 +8,7 @@ from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.catalog.values import spell
 from ncsim.support import InputError
 
-_CHANGED = "has changed: it does not do what it did when those counts were made"
+_CHANGED = "has changed since those counts were made"
 
 
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:
@@ -29,9 +29,10 @@ def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[
         found = _differences(known, {name: info.options[name] for name in known})
         differences += [f"{info.demapper}'s default {text}" for text in found]
     if differences:
+        doubts = dict.fromkeys(f". {doubt}" for info in asked for doubt in info.doubts)
         raise InputError(
             f"{folder} holds a different experiment: {'; '.join(differences)}. Take another --out, and "
-            "compare the folders with ncsim report"
+            f"compare the folders with ncsim report{''.join(doubts)}"
         )
 
 

@@ -18,10 +18,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import ncsim
-from ncsim.campaign.describing.curves import PARTS, CurveInfo
+from ncsim.campaign.describing.curves import PARTS, SOURCE_FILES, Curve, CurveInfo, digest
 from ncsim.campaign.describing.labels import curve_labels
-from ncsim.campaign.reporting.compatibility import check_compatible
+from ncsim.campaign.reporting.compatibility import check_compatible, default_folder
 from ncsim.campaign.reporting.tally import Moments, Tally
+from ncsim.catalog.importing import syntax
 from ncsim.support import InputError, notices
 from ncsim.support.disk import write_atomically
 
@@ -49,6 +50,8 @@ class Store:
 
     def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
         """Announce the curves of a run."""
+        for doubt in dict.fromkeys(doubt for info in curves for doubt in info.doubts):
+            notices.warn(f"a curve starts anew: {doubt}")
         self.curves |= {info.key: info for info in curves}
 
     def supersede(self, curves: Sequence[CurveInfo]) -> None:
@@ -169,6 +172,26 @@ def writing(folder: Path) -> Iterator[FolderStore]:
         if (folder / "results.csv").exists() and not (folder / MANIFEST).exists():
             raise InputError(f"{folder} holds a results.csv that no run can resume: take another --out")
         yield FolderStore(folder)
+
+
+def usual_folder(curves: Sequence[Curve], name: str | None, same_parts: bool) -> Path:
+    """Return the default folder. A module's text names it, so look for one from before an edit of no effect."""
+    infos = [curve.info for curve in curves]
+    folder = default_folder(infos, name)
+    files = {
+        digest([*syntax(part.name).values()]) for curve in curves for part in curve.job.own_parts.values()
+    }
+    others = folder.parent.glob(f"*/{MANIFEST}") if files and not folder.exists() else ()
+    for other in [path.parent for path in sorted(others, key=os.path.getmtime, reverse=True)]:
+        with contextlib.suppress(InputError):
+            stored = FolderStore(other).counted if other.name[:-6] == folder.name[:-6] else []
+            theirs = {each.state.get(SOURCE_FILES) for old in stored for each in old.witnesses.values()}
+            begun = all(
+                any(new.shares("demapper" if new.source else "code", old) for old in stored) for new in infos
+            )
+            if begun and (same_parts or theirs == files):
+                return other
+    return folder
 
 
 def _marked(info: CurveInfo, current: Sequence[CurveInfo]) -> CurveInfo:

@@ -3,33 +3,29 @@
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 
 from ncsim.campaign.describing.curves import Curve, CurveInfo, Witness, digest
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.reporting.store import Store
-from ncsim.campaign.running.witness import Examined, edits
-from ncsim.channels.base import Channel
-from ncsim.channels.rayleigh import RayleighBlockFading
-from ncsim.codes.base import Code
-from ncsim.demappers.calling import has_own_call
-from ncsim.layers.settings import is_ours
-from ncsim.layers.weights import held
-from ncsim.link.chain import Link
-from ncsim.link.passes import decides_apart
+from ncsim.campaign.running import corrections
+from ncsim.campaign.running.witness import Examined
 from ncsim.support import notices
 
 #: By kind, each own part's version, if the store has counts that it could be taken for, and its witness.
 Verdicts = dict[str, tuple[str | None, Witness]]
 
 
-def recognised(curves: Sequence[Curve], store: Store) -> list[Curve]:
+def recognised(curves: Sequence[Curve], store: Store, same_parts: bool = False) -> list[Curve]:
     """Return the curves with the witnesses of the user's parts, under keys that lead to no other part's counts.
 
-    A part that does what a stored one did takes that one's version, and so resumes its curves. Any other part gets a
-    version that they lack.
+    A part with a stored one's answers and state takes that one's version, and so resumes its curves. With
+    ``same_parts`` the answers are enough. Any other part gets a version that they lack.
     """
     notes: list[str] = []
-    judged = [_judged(curve, store, notes) if curve.job.own_parts else (curve, {}) for curve in curves]
+    judged = [
+        _judged(curve, store, notes, same_parts) if curve.job.own_parts else (curve, {}) for curve in curves
+    ]
     for note in dict.fromkeys(notes):
         notices.warn(note)
     # In a scenario that has no counts yet, a part keeps the version that it has in the others.
@@ -52,63 +48,57 @@ def recognised(curves: Sequence[Curve], store: Store) -> list[Curve]:
     return named
 
 
-def _judged(curve: Curve, store: Store, notes: list[str]) -> tuple[Curve, Verdicts]:
-    """Return the curve with the revisions of the built-in parts inside the user's own, and the verdicts on those."""
+def _judged(curve: Curve, store: Store, notes: list[str], same_parts: bool) -> tuple[Curve, Verdicts]:
+    """Return the curve with the revisions of the user's parts, and the verdicts on those."""
     job, verdicts = curve.job, Verdicts()
-    link, twin = build_link(job), build_link(job)
+    link, twin, lowest = build_link(job), build_link(job), curve.budget.snr_db[0]
     revised = job.info.revised(
-        {kind: _revision(link, kind) for kind in job.own_parts.keys() & {"code", "channel"}}
+        {kind: corrections.revision(job, link, kind, lowest) for kind in job.own_parts}
     )
     for kind in job.own_parts:
         rivals = [info for info in store.counted if info.shares(kind, revised) and not info.predates(revised)]
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
         part = Examined(job, kind, link)
         now = part.witness(twin, snrs, notes, curve.least_frames)
-        verdicts[kind] = _among(rivals, part, now, notes) if rivals else (None, now)
+        verdicts[kind] = _among(rivals, part, now, notes, same_parts) if rivals else (None, now)
     return replace(curve, job=replace(job, info=revised)), verdicts
 
 
-def _revision(link: Link, kind: str) -> int:
-    """Return the corrections of the codes or channels that the part is or holds. Old counts have no witness of them."""
-    inside = held(getattr(link, kind), (Code, Channel))
-    return max((part._revision(link.num_passes) for part in inside), default=0)
-
-
 def _among(
-    rivals: Sequence[CurveInfo], part: Examined, now: Witness, notes: list[str]
+    rivals: Sequence[CurveInfo], part: Examined, now: Witness, notes: list[str], same_parts: bool
 ) -> tuple[str, Witness]:
-    """Return the version of the rivals' part that does the same, or else one that none has; and the witness to keep."""
+    """Return the version of the rivals' part that is the same, or else one that none has; and the witness to keep."""
     name, kind, by_version = part.name, part.kind, dict[str, list[Witness]]()
     own = part.job.info.version(kind)
-    for info in sorted(rivals, key=lambda info: info.version(kind) != own):
+    for info in sorted(rivals, key=lambda info: (info.superseded, info.version(kind) != own)):
         by_version.setdefault(info.version(kind), []).extend([info.witnesses[kind]] if info.witnesses else [])
-    for version, stored in by_version.items():
-        if not stored and version == own and _was_skipped(kind, part.link):
-            notes.append(
-                f"an earlier ncsim skipped a method of {name}, so the counts that it stored are not {name}'s"
-            )
-        elif not stored and version == own:
-            notes.append(
-                f"an earlier ncsim counted {name}, and kept only a digest of its source: if anything else that it "
-                "reads has changed since, take a new folder"
-            )
-            return version, now
-        elif stored and all(part.repeats(each, now) for each in stored):
-            if edited := min((edits(each.state, now.state) for each in stored), key=len):
-                notes.append(
-                    f"{name} differs in its {' and '.join(edited)}, but its trials give what they gave, so its counts "
-                    "go on: if the edit matters only in rare cases, take a new folder"
-                )
+    if by_version.get(own) == [] and corrections.was_skipped(kind, part.link):
+        notes.append(
+            f"an earlier ncsim skipped a method of {name}, so the counts that it stored are not {name}'s"
+        )
+    elif by_version.get(own) == []:
+        notes.append(
+            f"an earlier ncsim counted {name}, and kept only a digest of its source: if anything else that it "
+            "reads has changed since, take a new folder"
+        )
+        return own, now
+    alike = [
+        (part.edits(each, now), version, each)
+        for version, stored in by_version.items()
+        if all(part.repeats(each, now) for each in stored)
+        for each in stored
+    ]
+    if alike:
+        edits, version, stored = min(alike, key=lambda found: bool(found[0]))
+        edited = ", ".join(edits)
+        if not edits or same_parts:
             # The first answers stay, so that small changes cannot add up.
-            answers = {snr: stored[0].answers.get(snr, text) for snr, text in now.answers.items()}
-            return version, Witness(answers=answers, state=now.state)
+            answers = {snr: stored.answers.get(snr, text) for snr, text in now.answers.items()}
+            said = [*stored.same_parts, *[f"{date.today()}: {edited}"] * bool(edits)]
+            kept = now if edits or stored.version != now.version else stored
+            return version, kept.model_copy(update={"answers": answers, "same_parts": said, "doubt": ""})
+        now.doubt = (
+            f"{name} differs in its {edited}, which trials cannot vouch for. If that changes no result, even on rare "
+            "inputs, add --same-parts (same_parts=True) to go on from the stored counts"
+        )
     return digest([own, now.model_dump()]) if own in by_version else own, now
-
-
-def _was_skipped(kind: str, link: Link) -> bool:
-    """Return whether the releases that stored no witness would have skipped a method of this part."""
-    if kind == "channel":
-        return isinstance(link.channel, RayleighBlockFading) and not is_ours(link.channel.rayleigh)
-    if kind == "code":
-        return link.code is not None and link.num_passes > 1 and decides_apart(link.code)
-    return has_own_call(link.demapper)

@@ -52,6 +52,7 @@ def run(
     unit_seconds: float = 1.0,
     simulate: Simulate = simulate_unit,
     anew: bool = False,
+    same_parts: bool = False,
 ) -> Results:
     """Simulate what ``out`` still lacks of the experiment, and return the experiment's curves.
 
@@ -68,13 +69,14 @@ def run(
         simulate: what simulates a unit; by default, ncsim's link.
         anew: where a part of the user's has changed, start its curve again beside the old one, as a ``Store`` always
             does. Otherwise a folder refuses the run.
+        same_parts: your word that the edits to your parts change no result. Their curves resume if the trials agree.
     """
     unit_seconds = checks.number("unit_seconds", unit_seconds, 0)
     experiment = experiment if isinstance(experiment, Experiment) else Experiment(link=experiment)
     target, asked = out or experiment.out or Store(), experiment.current_curves()
     with contextlib.ExitStack() as stack:
         store = target if isinstance(target, Store) else stack.enter_context(writing(Path(target)))
-        curves = stack.enter_context(prepared(asked, store))
+        curves = stack.enter_context(prepared(asked, store, checks.flag("same_parts", same_parts)))
         infos = [curve.info for curve in curves]
         schedule = Schedule(curves, store, unit_seconds)
         unfinished = [curve.curve for curve in schedule.curves.values() if not curve.finished]
@@ -116,7 +118,7 @@ def run(
 
 
 @contextlib.contextmanager
-def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]:
+def prepared(curves: Sequence[Curve], store: Store, same_parts: bool = False) -> Iterator[Sequence[Curve]]:
     """Give the curves as the store knows them, and leave the generators in the user's instances as they were."""
     curves = [curve.as_begun(store.counted) for curve in curves]
     if not any(curve.job.own_parts for curve in curves):
@@ -127,7 +129,7 @@ def prepared(curves: Sequence[Curve], store: Store) -> Iterator[Sequence[Curve]]
 
     instances = [part.instance for curve in curves for part in (curve.job.receiver, curve.job.code)]
     with generators_kept(instances):
-        yield recognised(curves, store)
+        yield recognised(curves, store, same_parts)
 
 
 def _work(

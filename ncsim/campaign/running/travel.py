@@ -97,9 +97,13 @@ def _by_name(part: Spec) -> Spec:
 
 
 def _copied(part: Spec) -> Spec:
-    from ncsim.layers.weights import portable
+    from ncsim.layers.configs import Configured
+    from ncsim.layers.weights import held, portable
 
     try:
+        for layer in held(_by_name(part).instance, Configured):
+            if loss := layer._loss_in_copies():
+                raise InputError(loss)
         pack(_by_name(part))
         if part.imported or not isinstance(part.instance, sys.modules["keras"].layers.Layer):
             return part

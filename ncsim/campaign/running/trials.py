@@ -12,8 +12,8 @@ from ncsim.campaign.describing.curves import Job
 from ncsim.channels.sionna import SionnaChannel
 from ncsim.demappers import calling
 from ncsim.fading.correlation import square_roots
-from ncsim.layers.settings import is_ours
 from ncsim.link.chain import Link
+from ncsim.support.overrides import overrides
 
 #: The SNRs in dB at which a channel is tried, and the Eb/N0 for a code. The rest is tried at the curve's own SNRs.
 LEVELS = (-6.0, -2.0, 1.0, 4.0)
@@ -68,7 +68,7 @@ class Trial:
             scale = np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0
             yield from (values / scale, np.log(scale))
         yield np.log(channel.extra_noise(blocks, time) + 1e-30)
-        if not is_ours(channel.block_factor) and (factor := channel.block_factor(blocks, time)) is not None:
+        if overrides(channel, "block_factor") and (factor := channel.block_factor(blocks, time)) is not None:
             factor = np.asarray(factor, complex)  # Only its product with its adjoint means anything.
             yield factor @ (factor.conj().swapaxes(-1, -2) @ self._normal(factor.shape[-2], 1))
 

@@ -1,22 +1,19 @@
-"""A user's part is judged by what it does, since no digest of its source sees a global, a helper or a file.
+"""A user's part is judged by what it does and by what it is: trials miss rare inputs, and a source hides what it loads.
 
-Its *witness* is a summary of its outputs in a few trials. A stored curve resumes, and a unit counts, only if the part
-still gives that witness.
+Its *witness* is a summary of its outputs in a few trials, and its state. A stored curve resumes only if the part still
+gives that witness.
 """
 
 import functools
 import time
 from collections.abc import Collection, Mapping, Sequence
 
-import keras
 import numpy as np
-import tensorflow as tf
 
-from ncsim.campaign.describing.curves import Job, Witness, digest
+from ncsim.campaign.describing.curves import Job, Witness
+from ncsim.campaign.running.state import first_state_of, state_of
 from ncsim.campaign.running.trials import LEVELS, Trial, trials_a_frame
-from ncsim.catalog import importing
 from ncsim.channels.seeded import SeededChannel
-from ncsim.layers.weights import held
 from ncsim.link.chain import Link
 from ncsim.support import InputError, notices
 
@@ -25,7 +22,6 @@ _TOLERANCE = 1e-4
 # Where a part amplifies rounding, as EPAK does, it may differ by a multiple of what nudged inputs do to it.
 _NUDGES, _MARGIN = 12, 8
 _SUMS = 16
-_LIBRARIES = ("ncsim", "keras", "tensorflow", "sionna", "abc", "typing")
 
 
 class Examined:
@@ -59,13 +55,18 @@ class Examined:
                 "attributes alone: after any other change, take a new folder"
             )
         steady = {key: value for key, value in after.items() if before.get(key) == value == again.get(key)}
-        return Witness(answers={} if cause else answers, state=steady)
+        return Witness(answers={} if cause else answers, state=steady, version=2)
 
     def repeats(self, stored: Witness, now: Witness) -> bool:
-        """Return whether the part, whose witness is ``now``, does what the stored one says."""
+        """Return whether the part, whose witness is ``now``, gives the stored one's answers, if there are any."""
         if not stored.answers or not now.answers:
-            return stored.answers == now.answers and not edits(stored.state, now.state)
+            return stored.answers == now.answers
         return self.gives({snr: text for snr, text in stored.answers.items() if snr in now.answers})
+
+    def edits(self, stored: Witness, now: Witness | None = None) -> list[str]:
+        """Return the names in which its state differs from the stored one, but for those that ``now`` saw vary."""
+        state = now.state if now and now.version == stored.version else self._state(stored.version)
+        return [name for name, value in stored.state.items() if state.get(name, value) != value]
 
     def gives(self, answers: Mapping[str, str]) -> bool:
         """Return whether it gives these answers, within rounding."""
@@ -104,39 +105,20 @@ class Examined:
         again, *nudged = (self._try(snr_db, nudge) - self._answer(snr_db) for nudge in range(_NUDGES + 1))
         return np.abs(nudged).max(axis=0) * (np.abs(again).max() <= _TOLERANCE)
 
-    def _state(self) -> dict[str, str]:
-        spec, part = self.job.own_parts[self.kind], getattr(self.link, self.kind, self.link)
+    def _state(self, version: int = 2) -> dict[str, str]:
+        part = getattr(self.link, self.kind, self.link)
         part = part.layer if type(part) is SeededChannel else part
-        classes = [cls for cls in type(part).__mro__[:-1] if cls.__module__.split(".")[0] not in _LIBRARIES]
-        source = importing.module_digest(spec.name, helpers=True) if spec.imported else spec.source_digest()
-        weights = [np.asarray(weight) for weight in held(part, (keras.Variable, tf.Variable))]
-        tuples = {name: value for name, value in vars(part).items() if isinstance(value, tuple)}
-        items = {f"{name}[{i}]": item for name, value in tuples.items() for i, item in enumerate(value)}
-        attributes = {
-            name: digest(value)
-            for name, value in (vars(part) | items).items()
-            if isinstance(value, int | float | str)
-            or (isinstance(value, np.ndarray) and value.dtype.kind in "iufc")
-            if not name.startswith("_") and name not in ("name", "built", "seed", "correlation")
-        }
-        return attributes | {
-            "source": digest([source, *map(importing.class_digest, classes)]),
-            "weights": digest([digest(weight) for weight in weights if weight.dtype.kind in "fc"]),
-        }
-
-
-def edits(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    """Return in which of the source, the weights and the attributes two states differ."""
-    return [key for key, value in stored.items() if now.get(key, value) != value]
+        return (first_state_of if version == 1 else state_of)(self.job.own_parts[self.kind], part)
 
 
 def confirm(job: Job, link: Link, cause: str, near: float | None = None) -> None:
     """Refuse a link whose parts do not give the job's witnesses: in all trials, or in the one ``near`` an SNR."""
     for kind, stored in job.info.witnesses.items():
-        part, trials, state = Examined(job, kind, link), list(stored.answers), dict(stored.state)
+        part, trials = Examined(job, kind, link), list(stored.answers)
         if near is not None:
             trials = sorted(trials, key=lambda snr: abs(float(snr) - near))[:1]
-            state.pop("source", None)  # During a run, what was loaded stays, whatever happens to its file.
-        answers = {snr: stored.answers[snr] for snr in trials}
-        if not (part.gives(answers) if answers else not edits(state, part._state())):
+        # Values may be a process's own, such as a clock's. During a run, code stays as loaded, whatever its file holds.
+        edited = part.edits(stored) if near is None or not trials else []
+        edited = [name for name in edited if (near is None if name.startswith("source") else not trials)]
+        if edited or not part.gives({snr: stored.answers[snr] for snr in trials}):
             raise InputError(f"{part.name} {cause}")
