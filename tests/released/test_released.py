@@ -1,7 +1,7 @@
 """What the released commits offered and wrote. Never edit ``data``: they made it.
 
-Commit f9a98e1 made the folder of its name, and 920ff29 the rest.
-``tests/test_docs.py`` runs the examples in the two ``manual`` folders.
+Commits f9a98e1 and f691b9e made the folders of their names, and 920ff29 the rest. That of f691b9e holds only what was
+new in it. ``tests/test_docs.py`` runs the examples in the ``manual`` folders.
 """
 
 import functools
@@ -27,9 +27,12 @@ from tests.campaign import stand_in
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
 
 DATA = Path(__file__).parent / "data"
-LATER = DATA / "f9a98e1"
-INTERFACES = [json.loads((release / "interface.json").read_text()) for release in (DATA, LATER)]
-KEYS = [item for release in (DATA, LATER) for item in json.loads((release / "keys.json").read_text()).items()]
+LATER, THIRD = DATA / "f9a98e1", DATA / "f691b9e"
+RELEASES = (DATA, LATER, THIRD)
+INTERFACES = [json.loads((release / "interface.json").read_text()) for release in RELEASES]
+KEYS = [item for release in RELEASES for item in json.loads((release / "keys.json").read_text()).items()]
+#: The curves in the folder ``revised`` of f691b9e that a correction has changed since.
+REVISED = set()
 
 
 def pinned(section):
@@ -89,7 +92,8 @@ def enter(tmp_path, monkeypatch, no_pictures):
 @pytest.mark.parametrize(
     ("release", "name", "max_frames"),
     [(DATA, name, 10) for name in ("turbo", "ldpc", "uncoded")]
-    + [(LATER, "own", 10), (LATER, "moving", 10), (LATER, "reused", 64)],
+    + [(LATER, "own", 10), (LATER, "moving", 10), (LATER, "reused", 64)]
+    + [(THIRD, "witnessed", 10), (THIRD, "assumed", 10), (THIRD, "reused", 64)],
 )
 def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_frames, enter):
     enter(release)
@@ -101,6 +105,35 @@ def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_f
     campaign.run(experiment, name, progress=lambda event: frames.append(event.tally.frames))
     assert min(frames) > stored
     assert_same_table(f"{name}/results.csv", f"{name}-{max_frames}-frames.csv")
+
+
+def test_a_folder_of_a_link_with_its_own_receive_and_a_trained_instance_resumes(enter, monkeypatch):
+    enter(THIRD)
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "witnessed_parts", raising=False)
+    links, frames = importlib.import_module("witnessed_parts").links(), []
+    experiment = campaign.Experiment(link=links, snr=4, target_errors=0, max_frames=10)
+    campaign.run(experiment, "link", progress=lambda event: frames.append(event.tally.frames))
+    assert min(frames) > 4
+    assert_same_table("link/results.csv", "link-10-frames.csv")
+
+
+@pytest.mark.filterwarnings("ignore:.*starts anew")
+def test_curves_that_were_revised_since_open_whole_and_are_never_added_to(enter):
+    enter(THIRD)
+    old = pd.read_csv("revised/results.csv").drop(columns="seconds")
+    assert main(["report", "revised"]) == 0
+    opened = pd.read_csv("revised/results.csv")[old.columns]
+    pd.testing.assert_frame_equal(opened.drop(columns="label"), old.drop(columns="label"), rtol=1e-7)
+    marked = opened.label == old.label + ", earlier version"
+    assert REVISED <= set(old.label[marked]) <= {"tracked", "polar", "limit of 30"}
+
+    campaign.run(
+        campaign.load_experiment("revised.toml", max_frames=3), "revised", simulate=stand_in.simulate
+    )
+    table = campaign.load_results("revised").to_dataframe()
+    assert table.set_index("curve").frames[old.curve].tolist() == np.where(marked, 2, 3).tolist()
+    assert table.set_index("label").frames[old.label].tolist() == [3] * 5
 
 
 @pytest.mark.filterwarnings("ignore:an earlier ncsim counted")
@@ -142,19 +175,20 @@ def test_counts_from_when_a_demappers_call_was_skipped_open_and_are_never_added_
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(DATA, name) for name in ("turbo", "ldpc", "trainable", "neural")] + [(LATER, "own"), (LATER, "moving")],
+    [(DATA, name) for name in ("turbo", "ldpc", "trainable", "neural")]
+    + [(LATER, "own"), (LATER, "moving"), (THIRD, "polar"), (THIRD, "tracked")],
 )
 def test_a_model_goes_on_with_the_same_draws(release, name):
     link = keras.saving.load_model(release / "models" / f"{name}.keras")
     expected = np.load(release / "models" / "next.npz")
     # Sionna's models draw in single precision, whose last bits differ between processors.
-    exact, close = (1e-4, 1e-2) if name == "moving" else (1e-12, 1e-6)
+    exact, close = (1e-4, 1e-2) if name in ("moving", "tracked") else (1e-12, 1e-6)
     b, b_hat = link(2, 4.0)
     frames = link.simulate(1, 0.0, first_frame=9, stream=2)
     np.testing.assert_array_equal(b, expected[f"{name}_b"])
     np.testing.assert_allclose(frames.y[:, :4], expected[f"{name}_y"], atol=exact)
     np.testing.assert_allclose(link.channel(np.ones((2, 2, 4)), 1.0), expected[f"{name}_alone"], atol=exact)
-    if name != "neural":
+    if name not in ("neural", "tracked"):
         np.testing.assert_allclose(frames.llr[0, :, :4], expected[f"{name}_llr"], atol=close)
         np.testing.assert_array_equal(b_hat, expected[f"{name}_b_hat"])
 
