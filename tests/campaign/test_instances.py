@@ -345,8 +345,12 @@ def test_a_part_that_cannot_travel_is_named_before_any_worker_starts(tmp_path):
             with lock:
                 return super().log_posterior(*arguments)
 
-    patched = trained()
-    patched.log_posterior = lambda y, no, log_prior: log_prior
+    class Tabled(Scaled):
+        def log_posterior(self, *arguments):
+            return getattr(self, "table", {}).get("sign", 1) * super().log_posterior(*arguments)
+
+    patched = Tabled(POINTS, WHITE)
+    patched.table = {"sign": -1}
     for part, cause in ((Locking, "pickle '_thread.lock'"), (patched, "that copy does something else")):
         asked = Experiment(demapper=part, code="none", **SIZES, **BUDGET)
         with pytest.raises(InputError, match=f"cannot travel to workers.*{cause}"):

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
 import time
@@ -18,6 +19,8 @@ import ncsim
 from ncsim import InputError
 from ncsim.campaign import Experiment, Store, load_results, run
 from ncsim.campaign.running import simulator
+from ncsim.campaign.running.runner import prepared
+from ncsim.cli import main
 from tests import custom, systems
 from tests.campaign.stand_in import Recorder, counts, simulate
 
@@ -139,16 +142,19 @@ def given_as(forms, names):
     return experiment(**{kind: makers[form](kind) for kind, form in zip(KINDS, forms, strict=True)})
 
 
-@pytest.mark.filterwarnings("error:.*(differs in its|random|of its own)")
+@pytest.mark.filterwarnings("error:.*(random|of its own)", "ignore:a curve starts anew")
 @settings(
-    max_examples=1, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=3, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
 @given(
     forms=st.permutations(FORMS),
     ways=st.permutations(WAYS),
     factors=st.lists(st.floats(0.5, 0.99), min_size=7, max_size=7, unique=True),
+    rare=st.sets(st.sampled_from(WAYS), min_size=3, max_size=5),
 )
-def test_no_edit_gets_old_counts(folder, forms, ways, factors):
+def test_no_edit_gets_old_counts(folder, forms, ways, factors, rare):
+    """An edit of 1e-7 stands for one that only rare inputs show: the trials give what they gave."""
+
     def versions():
         (curve,) = run(given_as(forms, write_parts(values)), store, simulate=recorder).curves
         return {(kind, curve.info.version(kind)) for kind in KINDS}
@@ -157,7 +163,7 @@ def test_no_edit_gets_old_counts(folder, forms, ways, factors):
     values, store, recorder = dict.fromkeys(WAYS, 1.0), Store(), Recorder()
     seen = versions()
     for way, factor in zip(ways, factors, strict=True):
-        values[way] = factor
+        values[way] = 1 - 1e-7 if way in rare else factor
         now = versions()
         assert not seen & now, f"the edit of the {way} went unseen"
         seen |= now
@@ -204,14 +210,135 @@ def test_parts_that_are_not_edited_resume_in_a_new_process(folder):
     assert done.returncode == 0, done.stderr
 
 
-def test_an_edit_that_changes_nothing_resumes_with_a_notice_also_as_the_sweep_grows(folder):
+def test_comments_docstrings_and_layout_are_no_edit_also_as_the_sweep_grows(folder, monkeypatch):
+    values, forms = dict.fromkeys(WAYS, 1.0), ("name", "class", "instance")
+    run(given_as(forms, write_parts(values)), "out", simulate=simulate)
+    laid_out = re.sub(r"^( *)((def|class) .*:)$", r'\1# Why.\n\1\2\n\1    """What."""\n', PARTS, flags=re.M)
+    monkeypatch.setattr(sys.modules[__name__], "PARTS", laid_out.replace("(", "(\n"))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert run(given_as(forms, write_parts(values)), "out", simulate=None).complete
+    named = {"channel": "tuned:Channel", "demapper": "tuned:Demapper"}
+    run(experiment(**named), "named", simulate=simulate)
+    Path("tuned.py").write_text(Path("tuned.py").read_text() + "# Later.\n")
+    run(experiment(**named, sweep="antennas=2,3"), "named", simulate=(recorder := Recorder()))
+    assert (len(recorder.units), len(load_results("named").curves)) == (1, 2)
+
+
+def test_the_users_word_resumes_once_and_for_all_and_is_recorded_if_the_trials_agree(folder):
+    values = dict.fromkeys(WAYS, 1.0)
+    write_parts(values)
+    first = run(experiment(channel="tuned:Channel", demapper="genie,ep"), "out", simulate=simulate)
+    write_parts(values | {"global": 1 - 1e-7})
+    asked, before = experiment(channel="tuned:Channel"), Path("out/experiment.json").read_bytes()
+    with pytest.raises(InputError, match=r"Channel has changed.*value of GLOBAL.*--same-parts"):
+        run(asked, "out")
+    assert Path("out/experiment.json").read_bytes() == before
+    assert run(asked, "out", simulate=None, same_parts=True).complete
+    assert counts(run(asked.replace(demapper="genie,ep"), "out", simulate=None)) == counts(first)
+    (said,) = load_results("out").curves[0].info.witnesses["channel"].same_parts
+    assert "value of GLOBAL" in said
+
+    write_parts(values | {"global": 0.9})
+    with pytest.raises(InputError, match="Channel has changed") as refusal:
+        run(asked, "out", same_parts=True)
+    assert "same-parts" not in str(refusal.value)
+
+
+def test_two_parts_never_resume_one_curve(folder):
+    parts = [built("demapper", write_parts(dict.fromkeys(WAYS, 1.0))) for _ in range(2)]
+    run(experiment(demapper=parts[0]), store := Store(), simulate=simulate)
+    parts[1].read = 1 - 1e-7
+    both = run(experiment(demapper=parts), store, simulate=(recorder := Recorder()), same_parts=True)
+    assert (len({curve.info.key for curve in both.curves}), len(recorder.units)) == (2, 1)
+
+
+def test_the_default_folder_is_found_again_after_an_edit_that_is_none_or_has_the_users_word(folder):
+    def folders_after(addition, *more):
+        Path("tuned.py").write_text(Path("tuned.py").read_text() + addition)
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in SMALL.items()]
+        assert main(["run", *flags, "--code=none", "--demapper=tuned:Demapper", *more]) == 0
+        return len(list(Path("results").iterdir()))
+
     write_parts(dict.fromkeys(WAYS, 1.0))
-    own = {"channel": "tuned:Channel", "demapper": "tuned:Demapper"}
-    run(experiment(**own), "out", simulate=simulate)
-    Path("tuned.py").write_text(Path("tuned.py").read_text() + "\nclass Another(Channel): pass\n")
-    with pytest.warns(UserWarning, match="differs in its source, but its trials give what they gave"):
-        run(experiment(**own, sweep="antennas=2,3"), "out", simulate=(recorder := Recorder()))
-    assert (len(recorder.units), len(load_results("out").curves)) == (1, 2)
+    edits = [[""], ["# A comment.\n"], ["A = 1\n", "--same-parts"], [""], ["A = 2\n"]]
+    assert [folders_after(*edit) for edit in edits] == [1, 1, 1, 1, 2]
+
+
+# A notebook's part that does something else for one block in a billion, and edits of each thing that decides it.
+RARE = """
+import functools, numpy as np, tensorflow as tf, ncsim
+from tests import custom
+
+LIMITS, calls = {"rare": [1e9]}, []
+
+@functools.lru_cache
+def cached():
+    return 1e9 + 1
+
+class Rule:
+    def __init__(self):
+        self._limit = float(os.environ["LIMIT"])
+
+    @staticmethod
+    def holds(y, limit):
+        if np.abs(y).max() > limit:
+            limit += 1
+            limit *= 2
+        return limit < 0
+
+class Rare(custom.SingleUserDemapper):
+    _LIMIT = 1e9 + 2
+
+    def __init__(self, *args):
+        super().__init__(*args)
+        self.rule, self.squash, self.count = Rule(), np.tanh, 0
+
+    @property
+    def limit(self):
+        return min(self._LIMIT, cached(), self.rule._limit, *LIMITS["rare"], 1e9 + 3)
+
+    def log_posterior(self, y, no, log_prior):
+        self.count += 1
+        calls.append(1)
+        return super().log_posterior(y, no, log_prior) + self.rule.holds(y, self.limit)
+
+part = Rare(POINTS, CORRELATION)
+part.detect = functools.partial(lambda *a, usual, limit, **k: usual(*a, **k), usual=part.detect, limit=1e9 + 4)
+"""
+
+
+def test_an_edit_for_rare_inputs_is_seen_wherever_it_stands_and_a_counter_is_none(monkeypatch):
+    def key(source):
+        exec(
+            source, names := {"__name__": "notebook", "os": os, "POINTS": POINTS, "CORRELATION": CORRELATION}
+        )
+        asked = experiment(demapper=names["part"])
+        (first,) = run(asked, store, simulate=simulate).curves
+        names["part"].count += 5
+        assert run(asked, store, simulate=None).curves[0].info.key == first.info.key
+        return first.info.key
+
+    store, changes = Store(), [(f"1e9 + {i}", "2e9") for i in range(1, 5)]
+    changes += [("[1e9]", "[1e9, 2e9]"), ("np.tanh", "np.sin"), ("    limit *= 2", "limit *= 2")]
+    edited = [RARE.replace(*change) for change in changes]
+    monkeypatch.setenv("LIMIT", "1e9")
+    keys = [key(RARE)]
+    with pytest.warns(UserWarning, match="starts anew: Rare differs in its") as said:
+        keys += [key(source) for source in edited]
+    monkeypatch.setenv("LIMIT", "2e9")
+    with pytest.warns(UserWarning, match=r"value of rule\._limit"):
+        keys.append(key(RARE))
+    assert len(set(keys)) == len(keys) == len(said) + 2
+
+
+def test_a_worker_whose_file_differs_for_rare_inputs_is_refused(folder):
+    travel = pytest.importorskip("ncsim.campaign.running.travel", reason="needs the cluster extra")
+    write_parts(values := dict.fromkeys(WAYS, 1.0))
+    with prepared(experiment(channel="tuned:Channel").curves, Store()) as (curve,):
+        packed = travel.pack(curve.job)
+    write_parts(values | {"base": 1 - 1e-7})
+    with pytest.raises(InputError, match="does something else on a worker"):
+        travel.unpack(packed)
 
 
 class Tabled(custom.SingleUserDemapper):
@@ -261,7 +388,6 @@ class Rounding(ncsim.EPAKDemapper):
         return super().call(y * (1 + self.last_bits * np.cos(np.arange(y.shape[-1]))), no, prior)
 
 
-@pytest.mark.filterwarnings("ignore:Rounding differs in its source")
 def test_rounding_is_no_edit_even_where_the_demapper_amplifies_it(monkeypatch):
     asked, store = Experiment(bits=4, code="none", demapper=Rounding, snr="0:4:20", target_ber=0), Store()
     (first,) = run(asked, store, simulate=simulate).curves
@@ -272,9 +398,9 @@ def test_rounding_is_no_edit_even_where_the_demapper_amplifies_it(monkeypatch):
         for curve in (first, other)
     )
     assert np.abs(old - new).max() > 2e-4  # Past the plain tolerance.
-    assert run(asked, store, simulate=None).complete
+    assert run(asked, store, simulate=None, same_parts=True).complete
     monkeypatch.setattr(Rounding, "last_bits", 1e-2)
-    assert run(asked, store, simulate=simulate).curves[0].info.key != first.info.key
+    assert run(asked, store, simulate=simulate, same_parts=True).curves[0].info.key != first.info.key
 
 
 class Dithering(custom.SingleUserDemapper):

@@ -107,15 +107,51 @@ def test_a_folder_opens_whole_and_resumes_on_the_same_draws(release, name, max_f
     assert_same_table(f"{name}/results.csv", f"{name}-{max_frames}-frames.csv")
 
 
-def test_a_folder_of_a_link_with_its_own_receive_and_a_trained_instance_resumes(enter, monkeypatch):
+@pytest.fixture
+def links_of(enter, monkeypatch):
+    """Go to f691b9e's folders, and return what gives the links of one of the modules there."""
     enter(THIRD)
     monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.delitem(sys.modules, "witnessed_parts", raising=False)
-    links, frames = importlib.import_module("witnessed_parts").links(), []
-    experiment = campaign.Experiment(link=links, snr=4, target_errors=0, max_frames=10)
-    campaign.run(experiment, "link", progress=lambda event: frames.append(event.tally.frames))
-    assert min(frames) > 4
-    assert_same_table("link/results.csv", "link-10-frames.csv")
+
+    def links(module):
+        found = importlib.import_module(module).links()
+        del sys.modules[module]  # Other tests have copies of their own.
+        return found
+
+    return links
+
+
+def test_a_link_whose_receive_changes_its_input_keeps_its_bit_errors_and_gets_its_own_symbol_errors(links_of):
+    experiment = campaign.Experiment(link=links_of("witnessed_parts"), snr=4, target_errors=0, max_frames=10)
+    with pytest.warns(UserWarning, match="deaf starts anew"):
+        campaign.run(experiment, "link")
+    table, released = pd.read_csv("link/results.csv"), pd.read_csv("link-10-frames.csv")
+    assert table[["label", "frames"]].values.tolist() == [["deaf, earlier version", 4], ["deaf", 10]]
+    assert table.bit_errors[1] == released.bit_errors[0]
+    assert table.symbol_errors[1] > released.symbol_errors[0]  # Those were of both antennas.
+
+
+@pytest.mark.filterwarnings("ignore:.*got a correction")
+def test_just_the_curves_with_an_override_that_was_passed_over_start_anew(links_of):
+    links, first = links_of("overridden_parts"), {}
+    experiment = campaign.Experiment(link=links, snr=4, target_errors=0, max_frames=3)
+
+    def count(job, unit):
+        first.setdefault(job.info.label, unit.first_frame)
+        return stand_in.simulate(job, unit)
+
+    campaign.run(experiment, "overridden", simulate=count)
+    assert first == {label: 0 if label.startswith("corrected") else 2 for label in links}
+    earlier = [f"{label}, earlier version" for label in links if label.startswith("corrected")]
+    assert sorted(campaign.load_results("overridden").labels) == sorted([*links, *earlier])
+
+
+def test_an_edit_since_a_witness_of_version_1_needs_the_users_word(enter):
+    enter(THIRD)
+    (path := Path("witnessed_parts.py")).write_text(path.read_text() + "UNUSED = 1\n")
+    flags = ["run", "witnessed.toml", "--allow-import", "--out", "witnessed", "--max-frames", "10"]
+    assert (main(flags), main([*flags, "--same-parts"])) == (2, 0)
+    assert_same_table("witnessed/results.csv", "witnessed-10-frames.csv")
 
 
 @pytest.mark.filterwarnings("ignore:.*starts anew")

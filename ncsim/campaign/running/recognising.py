@@ -35,7 +35,7 @@ def recognised(curves: Sequence[Curve], store: Store, same_parts: bool = False) 
         for kind, (version, _) in verdicts.items()
         if version
     }
-    named, run = [], uuid.uuid4().hex
+    named, run = list[Curve](), uuid.uuid4().hex
     for curve, verdicts in judged:
         job = curve.job
         versions = {
@@ -43,6 +43,10 @@ def recognised(curves: Sequence[Curve], store: Store, same_parts: bool = False) 
             for kind, (version, _) in verdicts.items()
         }
         witnesses = {kind: taken for kind, (_, taken) in verdicts.items()}
+        if any(
+            other.info.key == job.info.with_versions(versions).key for other in named
+        ):  # Two heirs to one part.
+            versions = {kind: digest([job.info.key, each.model_dump()]) for kind, each in witnesses.items()}
         info = job.info.with_versions(versions).model_copy(update={"witnesses": witnesses})
         named.append(replace(curve, job=replace(job, info=info, run=run)) if verdicts else curve)
     return named
@@ -56,11 +60,18 @@ def _judged(curve: Curve, store: Store, notes: list[str], same_parts: bool) -> t
         {kind: corrections.revision(job, link, kind, lowest) for kind in job.own_parts}
     )
     for kind in job.own_parts:
-        rivals = [info for info in store.counted if info.shares(kind, revised) and not info.predates(revised)]
+        alike = [info for info in store.counted if info.shares(kind, revised)]
+        rivals = [info for info in alike if not info.predates(revised)]
+        # Counts from before a correction are never added to, so their version is free, and keeps them beside the new.
+        earlier = {info.version(kind) for info in alike}
         snrs = {*curve.budget.snr_db, *(snr for info in rivals for snr in store.tallies[info.key])}
         part = Examined(job, kind, link)
         now = part.witness(twin, snrs, notes, curve.least_frames)
-        verdicts[kind] = _among(rivals, part, now, notes, same_parts) if rivals else (None, now)
+        verdicts[kind] = (
+            _among(rivals, part, now, notes, same_parts)
+            if rivals
+            else (earlier.pop() if len(earlier) == 1 else None, now)
+        )
     return replace(curve, job=replace(job, info=revised)), verdicts
 
 

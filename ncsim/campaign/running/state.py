@@ -53,10 +53,9 @@ def first_state_of(spec: Spec, part: Any) -> dict[str, str]:
         or (isinstance(value, np.ndarray) and value.dtype.kind in "iufc")
         if name not in _NO_STATE
     }
-    return attributes | {
-        "source": digest([source, *map(importing.class_digest, classes)]),
-        "weights": _weights(part),
-    }
+    if classes or spec.imported or spec.cls:  # Else the source was ncsim's own.
+        attributes["source"] = digest([source, *map(importing.class_digest, classes)])
+    return attributes | {"weights": _weights(part)}
 
 
 def _weights(part: object) -> str:
