@@ -7,8 +7,8 @@ from pathlib import Path
 from ncsim import campaign
 from ncsim.campaign.describing.curves import CurveInfo, digest
 from ncsim.campaign.reporting.compatibility import default_folder
-from ncsim.campaign.reporting.results import MeasuredCurve
 from ncsim.campaign.reporting.store import FolderStore
+from ncsim.campaign.reporting.tally import MeasuredCurve
 from ncsim.campaign.running.runner import prepared
 from ncsim.explorer.controls import Choice
 

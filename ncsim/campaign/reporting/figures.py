@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,12 @@ from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.settings import spelled
 from ncsim.campaign.reporting import charts, exports, plots, swept
 from ncsim.campaign.reporting.charts import Chart, Series
+from ncsim.campaign.reporting.measured import Measured
 from ncsim.campaign.reporting.table import ERROR_RATES
 from ncsim.catalog.values import as_list
 from ncsim.files.curves import ForeignCurve, load_curves
 from ncsim.support import InputError, checks, notices
 from ncsim.support.disk import PathLike
-
-if TYPE_CHECKING:
-    from ncsim.campaign.reporting.results import Results
 
 _PICTURES = ("png", "pdf", "svg")
 FORMATS = (*_PICTURES, "tex", "mat")
@@ -29,7 +26,7 @@ MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
 Overlay = PathLike | Sequence[PathLike]
 
 
-def chart(results: "Results", metric: str, x: str | None, level: float | None = None) -> Chart:
+def chart(results: Measured, metric: str, x: str | None, level: float | None = None) -> Chart:
     """Return the chart of a metric, or with a ``level`` that of the SNR which is needed to reach it."""
     metric = checks.choice("metric", metric.replace("-", "_"), charts.NAMES)
     decibels, key = results.axes(x, crossed=level is not None)
@@ -43,7 +40,7 @@ def chart(results: "Results", metric: str, x: str | None, level: float | None = 
     return charts.of_crossings(_series(results, rows, key), key, decibels, f"{metric.upper()} of {level:g}")
 
 
-def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Series]:
+def _series(results: Measured, table: pd.DataFrame, key: str | None) -> list[Series]:
     """Return each curve's rows, or with a ``key`` those of each line of curves."""
     curves = results.curves
     series = [
@@ -72,7 +69,7 @@ def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Se
     ]
 
 
-def read_overlay(results: "Results", overlay: Overlay, x: str | None) -> list[tuple[Path, ForeignCurve]]:
+def read_overlay(results: Measured, overlay: Overlay, x: str | None) -> list[tuple[Path, ForeignCurve]]:
     """Return the curves in the files, over the axis of these results' plots."""
     decibels, key = results.axes(x)
     paths = dict.fromkeys([overlay] if isinstance(overlay, str | os.PathLike) else overlay)
@@ -99,7 +96,7 @@ def overlaid(base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve
 
 
 def of_report(
-    results: "Results", x: str | None, metrics: Sequence[str], overlay: Overlay, levels: Mapping[str, float]
+    results: Measured, x: str | None, metrics: Sequence[str], overlay: Overlay, levels: Mapping[str, float]
 ) -> dict[str, Chart]:
     """Return a report's charts by the stems of their files."""
     foreign, usual = read_overlay(results, overlay, x), metrics[0]

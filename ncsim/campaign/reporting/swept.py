@@ -3,16 +3,14 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.campaign.describing.settings import SYMBOLS, spelled
 from ncsim.campaign.describing.sweeps import KINDS
+from ncsim.campaign.reporting.tally import MeasuredCurve
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks
-
-if TYPE_CHECKING:
-    from ncsim.campaign.reporting.results import MeasuredCurve
 
 NAMES = {
     "users": "Users K",
@@ -67,7 +65,7 @@ def _without(info: CurveInfo, key: str) -> CurveInfo:
     return info.model_copy(update={"scenario": info.scenario | changed})
 
 
-def described(curves: Sequence["MeasuredCurve"]) -> tuple[list[CurveInfo], list[str]]:
+def described(curves: Sequence[MeasuredCurve]) -> tuple[list[CurveInfo], list[str]]:
     """Return the curves' descriptions and folders, once for all the users of a curve."""
     distinct = {id(curve.info): curve for curve in curves}.values()
     return [curve.info for curve in distinct], [curve.origin for curve in distinct]

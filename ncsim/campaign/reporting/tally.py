@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 
 #: For each quantity, its value in each frame: ``[frames]``, or ``[frames, S]`` for one with S entries.
@@ -71,6 +72,16 @@ class Tally:
         }
         shared = {REUSE: self[REUSE]} if moments and REUSE in self.moments else {}
         return Tally(self.frames, moments | shared, self.seconds)
+
+
+@dataclass(frozen=True)
+class MeasuredCurve:
+    """A curve's description, its tallies by SNR, the folder that they came from, and whose they are, if one user's."""
+
+    info: CurveInfo
+    points: dict[float, Tally]
+    origin: str = ""
+    user: int | None = None
 
 
 def group_samples(errors: np.ndarray, reuse: int) -> Samples:
