@@ -13,7 +13,7 @@ from rich.table import Table
 
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels, shared_settings
-from ncsim.campaign.reporting.crossings import common_level
+from ncsim.campaign.reporting.crossings import OPEN_NOTE, common_level
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.campaign.running.runner import Progress
@@ -85,7 +85,7 @@ def _print_needs(results: Results, metric: str, level: float) -> bool:
     ahead = gains[gains["label"] == best].set_index("over").reindex(found["label"])
     columns = {"curve": found["label"], f"{DECIBELS[axis]} dB": _with_intervals(found, axis)}
     columns |= {"gain of the best": _with_intervals(ahead, "gain_db")} if len(gains) else {}
-    notes = found["note"].where(~found["note"].str.startswith("add "), "")
+    notes = found["note"].str.removesuffix(OPEN_NOTE).str.removesuffix("; ")
     columns |= {"note": notes} if any(notes) else {}
     print_table(pd.DataFrame(columns), f"At {metric.upper()} {level:g} (95% intervals)")
     return not np.isinf(found[["low", "high"]]).any(axis=None)
@@ -103,6 +103,7 @@ def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None 
     axis = crossings.columns[1]
     print_table(_in_decibels(crossings, axis, f"{DECIBELS[axis]} dB"), f"At {level}")
     if gains is not None and len(gains):
+        gains = gains.assign(note=["see its curves' notes" * bool(note) for note in gains["note"]])
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
 
 

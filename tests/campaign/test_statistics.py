@@ -125,3 +125,53 @@ def test_crossings_by_hand(ber, expected, note):
     found = crossings.crossings(curve, "ber", 1e-3, "snr_db").iloc[0]
     assert (found.snr_db, found.low, found.high) == pytest.approx(expected, abs=1e-4, nan_ok=True)
     assert note in found.note
+
+
+def counted(label, frames, failed):
+    """Return the rows of a curve whose frames lose all their packets or none, from the failures at each SNR."""
+    names = ("packet_errors", "bit_errors", "symbol_errors")
+    points = {
+        snr: Tally().add(dict.fromkeys(names, 3 * (np.arange(frames) < count)))
+        for snr, count in failed.items()
+    }
+    return pd.DataFrame(table.rows(INFO, label, points))
+
+
+@pytest.mark.parametrize(
+    ("frames", "failed", "note"),
+    [
+        (1000, {0: 500, 1: 20}, ""),
+        (1000, {0: 500, 1: 20, 2: 10, 40: 600}, "rises above the level at 40 dB"),
+        (1000, {0: 20, 1: 500}, "already below at its first point, 0 dB; rises above the level at 1 dB"),
+        (1000, {-2: 1000, 8: 20}, "points are far apart: a rough value between -2 and 8 dB"),
+        (1000, {0: 500, 1: 3}, "only 3 erroneous frames at 1 dB"),
+        (8, {0: 0, 1: 0}, "never crosses: already below at its first point, 0 dB; add frames to be sure"),
+        (8, {0: 8, 1: 1}, "never crosses: its lowest BLER is 0.12, at 1 dB; add frames to be sure"),
+        (
+            8,
+            {-2: 8, 8: 0, 9: 4},
+            "rises above the level at 9 dB; next point is error-free: a rough value between -2 and 8 dB; "
+            "only 8 erroneous frames at -2 dB; add frames or points to close the interval",
+        ),
+    ],
+)
+def test_a_crossing_has_every_note_that_applies(frames, failed, note):
+    assert crossings.crossings(counted("a", frames, failed), "bler", 0.1, "snr_db").note.item() == note
+
+
+def test_a_fall_to_no_errors_is_bracketed_and_its_gain_says_so():
+    curves = pd.concat([counted("a", 1000, {-2: 1000, 8: 0}), counted("b", 1000, {9: 500, 10: 20})])
+    found = crossings.crossings(curves, "bler", 0.1, "snr_db")
+    assert (found.low[0], found.high[0]) == (-2, 8)
+    (gain,) = crossings.gains(found).itertuples()
+    assert gain.low < 9.5 - 8 < 9.5 + 2 < gain.high
+    assert gain.note == "a: next point is error-free: a rough value between -2 and 8 dB"
+
+
+def test_few_wrong_packets_say_nothing_of_the_symbols_before_a_decoder():
+    curve = counted("a", 1000, {0: 500, 1: 3})
+    notes = [
+        crossings.crossings(curve.assign(code=code), "ser", 1e-4, "snr_db").note[0]
+        for code in ("turbo", "none")
+    ]
+    assert notes == ["", "only 3 erroneous frames at 1 dB"]

@@ -95,6 +95,17 @@ def test_the_flags_reach_the_figures(capsys):
     assert all("width=7.00cm" in text and "opacity=0.18" not in text for text in texts)
 
 
+def test_a_rough_crossing_is_marked_wherever_it_is_shown(capsys):
+    run(experiment(demapper="ep", snr="-30,28", sweep="antennas=4,8"), "rough", simulate=simulate)
+    assert main(["report", "rough", "--axis", "antennas", "--at-ber", "0.03", "--format", "tex"]) == 0
+    text, note = capsys.readouterr().out, "a rough value between -30 and 28 dB"
+    assert (text.count(note), text.count("see its curves' notes")) == (2, 1)
+    assert pd.read_csv("rough/ber_gains.csv").note.item().count(note) == 2
+    snr = pd.read_csv("rough/ber_crossings.csv").snr_db[1]
+    assert snr < 0
+    assert f"8 {snr:.6g}\n}};\n\\addlegendentry{{has a note" in Path("rough/ber_crossings.tex").read_text()
+
+
 def test_crossings_are_drawn_over_a_sweep():
     run(experiment(demapper="ep", sweep="antennas=4,8"), "swept", simulate=simulate)
     assert main(["report", "swept", "--axis", "antennas", "--at-ber", "0.01", "--format", "tex"]) == 0

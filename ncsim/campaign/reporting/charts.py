@@ -24,6 +24,7 @@ NAMES = {
     "tv": "Total variation from the exact marginals",
     "goodput": "Goodput (bits/channel use)",
 }
+RING_LABEL = "detected blocks reused"
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#7F7F7F", "#56B4E9"),
     *("#E69F00", "#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100"),
@@ -47,6 +48,7 @@ class Line:
     high: np.ndarray
     style: dict[str, Any]
     reused: np.ndarray | bool = False
+    noted: np.ndarray | bool = False
 
     @classmethod
     def bare(cls, label: str, x: Any, y: Any, **style: Any) -> "Line":
@@ -67,6 +69,7 @@ class Chart:
     bottom: float | None = None
     top: float | None = None
     bands: bool = True
+    ring_label: str = RING_LABEL
 
     def heights(self, line: Line) -> np.ndarray:
         """Return where a line's markers are; NaN where it has none."""
@@ -77,8 +80,11 @@ class Chart:
         return np.c_[line.x, line.high][(line.y == 0) & (line.high > 0) & self.log]
 
     def rings(self) -> np.ndarray:
-        """Return the ``[x, y]`` of all points whose detected blocks were reused."""
-        shown = [np.c_[c.x, np.fmin(self.heights(c), c.high)][c.reused & (c.y >= 0)] for c in self.lines]
+        """Return the ``[x, y]`` of all points whose detected blocks were reused, or of the crossings with a note."""
+        shown = [
+            np.c_[c.x, np.fmin(self.heights(c), c.high)][(c.reused | c.noted) & ~np.isnan(c.y)]
+            for c in self.lines
+        ]
         return np.concatenate([np.empty((0, 2)), *shown])
 
     def y_limits(self) -> tuple[float, float]:
@@ -166,9 +172,13 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
 
 def of_crossings(series: Sequence[Series], axis: str, decibels: str, level: str) -> Chart:
     """Return the SNR that is needed against the column ``axis``. The rows are those of the crossings."""
-    lines = [_line(label, rows, axis, decibels, style) for label, rows, style in _styled(series)]
+    lines = [
+        replace(_line(label, rows, axis, decibels, style), noted=np.array(rows["note"] != ""))
+        for label, rows, style in _styled(series)
+    ]
     title = shared_settings([info for _, info, _ in series])
-    return Chart(title, _x_name(axis), f"{DECIBELS[decibels]} needed for a {level} (dB)", lines)
+    y_name = f"{DECIBELS[decibels]} needed for a {level} (dB)"
+    return Chart(title, _x_name(axis), y_name, lines, ring_label="has a note in the table of crossings")
 
 
 def foreign(label: str, x: np.ndarray, y: np.ndarray, number: int) -> Line:

@@ -8,6 +8,10 @@ import pandas as pd
 
 from ncsim.support import InputError, checks
 
+OPEN_NOTE = "add frames or points to close the interval"
+# Over a longer step, a waterfall is too far from the straight line between its points.
+_LONG_STEP_DB = 2
+
 
 def crossings(table: pd.DataFrame, metric: str, level: float, axis: str) -> pd.DataFrame:
     """Return each curve's ``label``, its crossing (in the column ``axis``), ``low``, ``high``, ``note``."""
@@ -41,24 +45,35 @@ def _cross(curve: pd.DataFrame, metric: str, level: float, axis: str) -> tuple[f
     if np.isnan(rate).any():
         return *nowhere, "carries no bits"
     if rate.min() > level:
-        return (
-            *nowhere,
-            f"never crosses: its lowest {metric.upper()} is {rate.min():.2g}, at {x[rate.argmin()]:g} dB",
-        )
-    if rate[0] < level:
-        return *nowhere, f"never crosses: already below at its first point, {x[0]:g} dB"
-
+        lowest = f"never crosses: its lowest {metric.upper()} is {rate.min():.2g}, at {x[rate.argmin()]:g} dB"
+        return *nowhere, lowest + "; add frames to be sure" * bool(low.min() <= level)
     below = int(np.argmax(rate <= level))
-    note = "" if rate[below] else "next point is error-free: a rough value"
+    notes = [f"rises above the level at {at:g} dB" for at in x[below:][rate[below:] > level][:1]]
+    if rate[0] < level:
+        notes += ["add frames to be sure"] * bool(high[0] > level)
+        start = (
+            "never crosses: " * bool(rate.max() <= level) + f"already below at its first point, {x[0]:g} dB"
+        )
+        return *nowhere, "; ".join([start, *notes])
+
     # An error-free point has no place on a logarithmic axis; its upper bound, if lower, stands in for it.
     estimate = _between(x, np.where(rate > 0, rate, np.minimum(high, level)), below, level)
     surely_above = np.flatnonzero(low[:below] > level)
     surely_below = below + np.flatnonzero(high[below:] <= level)
     first = _between(x, low, surely_above[-1] + 1, level) if len(surely_above) else -math.inf
-    last = _between(x, high, surely_below[0], level) if len(surely_below) else math.inf
-    if math.isinf(first) or math.isinf(last):
-        note = "add frames or points to close the interval"
-    return estimate, min(first, estimate), max(last, estimate), note
+    # Nothing shows where the curve fell on its way to an error-free point, so the interval goes all the way.
+    edge = np.where(rate > 0, high, np.maximum(high, level))
+    last = _between(x, edge, surely_below[0], level) if len(surely_below) else math.inf
+
+    if below and (not rate[below] or round(x[below] - x[below - 1], 3) > _LONG_STEP_DB):
+        cause = "points are far apart" if rate[below] else "next point is error-free"
+        notes.append(f"{cause}: a rough value between {x[below - 1]:g} and {x[below]:g} dB")
+    for point in curve.iloc[max(below - 1, 0) : below + 1].to_dict("records"):
+        # A point's note counts the frames with packet errors, which after a decoder say nothing of the symbols.
+        if point.get("note") and (metric != "ser" or point["code"] == "none"):
+            notes.append(f"{point['note']} at {point[axis]:g} dB")
+    notes += [OPEN_NOTE] * math.isinf(last - first)
+    return estimate, min(first, estimate), max(last, estimate), "; ".join(notes)
 
 
 def _between(x: np.ndarray, y: np.ndarray, right: int, level: float) -> float:
@@ -72,7 +87,7 @@ def _between(x: np.ndarray, y: np.ndarray, right: int, level: float) -> float:
 
 
 def gains(found: pd.DataFrame, reference: str | None = None) -> pd.DataFrame:
-    """Return ``label``, ``over``, ``gain_db``, ``low`` and ``high`` for pairs of the curves that cross.
+    """Return ``label``, ``over``, ``gain_db``, ``low``, ``high`` and both curves' ``note`` for pairs that cross.
 
     The two curves' margins add in quadrature. That treats them as independent, which errs on the wide side
     for curves that share their draws.
@@ -86,5 +101,6 @@ def gains(found: pd.DataFrame, reference: str | None = None) -> pd.DataFrame:
     for a, b in pairs:
         gain = b[1] - a[1]
         down, up = math.hypot(b[1] - b.low, a.high - a[1]), math.hypot(b.high - b[1], a[1] - a.low)
-        rows.append((a.label, b.label, gain, gain - down, gain + up))
-    return pd.DataFrame(rows, columns=["label", "over", "gain_db", "low", "high"])
+        note = ". ".join(f"{curve.label}: {curve.note}" for curve in (a, b) if curve.note)
+        rows.append((a.label, b.label, gain, gain - down, gain + up, note))
+    return pd.DataFrame(rows, columns=["label", "over", "gain_db", "low", "high", "note"])

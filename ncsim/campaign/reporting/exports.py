@@ -46,7 +46,7 @@ def tex(chart: Chart, width_cm: float | None = None) -> bytes:
         entries.append(plots.BOUND_LABEL)
         body += [r"\addlegendimage{only marks, mark=bound}", _entry(entries[-1])]
     if len(rings := chart.rings()):
-        entries.append(plots.RING_LABEL)
+        entries.append(chart.ring_label)
         body += [_table("only marks, mark=o, mark size=4pt, very thin", rings), _entry(entries[-1])]
     x_name, y_name = (as_text(name).replace("Eb/N0", "$E_b/N_0$") for name in (chart.x_name, chart.y_name))
     step, columns = chart.tick_step(), plots.legend_columns(entries, 0.85 * width * 28.45 / 7)

@@ -19,7 +19,7 @@ from ncsim.campaign.reporting.charts import Chart, Line
 
 SIZE = (6.4, 5.0)
 AXIS_NAMES = charts.NAMES
-BOUND_LABEL, RING_LABEL = "no errors: 95% upper bound", "detected blocks reused"
+BOUND_LABEL, RING_LABEL = "no errors: 95% upper bound", charts.RING_LABEL
 # A figure narrower than this is for a journal's column, whose captions have 8 points.
 _COLUMN_INCHES, _COLUMN_POINTS = 5, 8
 # The mark of an error-free point hangs from its upper bound: a bar, and an arrow down.
@@ -76,7 +76,7 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     if any(len(chart.bounds(line)) for line in chart.lines):
         ax.plot([], [], color="0.3", markersize=12, label=BOUND_LABEL, **_BOUND)
     if len(rings := chart.rings()):
-        ax.plot(*rings.T, label=RING_LABEL, **_RING)
+        ax.plot(*rings.T, label=chart.ring_label, **_RING)
 
     letters = int(inches * 72 / points / 0.54)
     ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False)
