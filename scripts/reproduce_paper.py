@@ -22,6 +22,7 @@ from ncsim import InputError, campaign
 from ncsim.campaign import paper
 from ncsim.campaign.reporting.results import write_csv
 from ncsim.campaign.running.simulator import build_link
+from ncsim.support.drawing import own_style
 
 # Each figure's metric and experiments. It has a panel for each experiment, kind of fading and number of antennas.
 FIGURES = {
@@ -65,6 +66,7 @@ def joined(tables: dict[tuple[Any, ...], pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(bare, names=PANEL_COLUMNS).reset_index(PANEL_COLUMNS)
 
 
+@own_style()
 def publish_curves(name: str, metric: str, runs: dict[str, campaign.Results], folder: Path) -> None:
     """Write a figure, its points and, for an error rate, each curve's crossing and the gains over EP."""
     parts = panels(runs)
@@ -89,6 +91,7 @@ def _short(cell: Any) -> Any:
     return float(f"{cell:.5g}") if isinstance(cell, float) else cell
 
 
+@own_style()
 def publish_running_time(name: str, experiment: campaign.Experiment, folder: Path) -> None:
     """Time each curve's demapper alone, on the blocks of its point."""
     rows = []

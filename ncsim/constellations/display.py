@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ncsim.constellations.geometry import chordal, directions, nearest_overlaps, signal_space
+from ncsim.support.drawing import own_style
 
 # The histogram takes the distances from this many evenly spaced points to all others.
 _MAX_HISTOGRAM_ROWS = 256
@@ -16,12 +17,14 @@ _MAX_HISTOGRAM_ROWS = 256
 class _NotebookFigure(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
+    @own_style()
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
         self.savefig(picture, format="png", dpi=90)
         return picture.getvalue()
 
 
+@own_style()
 def plot(users: list[np.ndarray]) -> _NotebookFigure:
     """Return the figure of :meth:`Constellation.plot`. It leaves pyplot's state alone."""
     figure = _NotebookFigure(figsize=(7.5, 2.6), layout="constrained")

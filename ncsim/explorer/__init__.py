@@ -18,6 +18,7 @@ from ncsim.catalog import demappers as catalog
 from ncsim.explorer.controls import Choice, Controls
 from ncsim.explorer.kept import Kept
 from ncsim.support import InputError, notices
+from ncsim.support.drawing import own_style
 
 _REDRAW_SECONDS = 1.0
 
@@ -191,7 +192,8 @@ class Explorer(widgets.VBox):
 
     def _draw(self, complete: bool = True) -> None:
         self.results = self._kept.results(self.controls["metric"].value, complete)
-        ax = self.results.plot(self._metric, plots.new_axes(), self.controls["axis"].value)
+        with own_style():
+            ax = self.results.plot(self._metric, plots.new_axes(), self.controls["axis"].value)
         self.picture.value = plots.render(ax, "png")
         self._drawn = time.monotonic()
 

@@ -3,13 +3,14 @@
 import re
 import xml.etree.ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 from scipy import stats
 
-from ncsim import InputError
+from ncsim import InputError, cube_split
 from ncsim.campaign import Results, load_results, run
 from ncsim.campaign.reporting import exports, plots, swept
 from ncsim.campaign.reporting.tally import BY_USER
@@ -214,6 +215,30 @@ def test_every_format_holds_the_table(tmp_path):
     width = xml.etree.ElementTree.parse(tmp_path / "ber.svg").getroot().get("width")
     assert float(width.removesuffix("pt")) == pytest.approx(8.8 / 2.54 * 72)
     assert "width=8.80cm" in text
+
+
+def test_no_setting_of_matplotlib_reaches_a_saved_figure(tmp_path):
+    results = measure(demapper="ep", snr="0,40")
+
+    def saved():
+        results.save(tmp_path, formats="png", metrics=["ber"], width_cm=8.8)
+        return (tmp_path / "ber.png").read_bytes(), cube_split(2, 1)._repr_html_()
+
+    theirs = {"text.usetex": True, "savefig.bbox": "tight", "font.size": 30, "font.family": ["cmr10"]}
+    theirs |= {"figure.subplot.left": 0.5, "savefig.transparent": True, "axes.grid.axis": "x"}
+    with matplotlib.rc_context(theirs):
+        styled = saved()
+        assert {key: matplotlib.rcParams[key] for key in theirs} == theirs
+        legend = results.plot(ax=plots.new_axes()).get_legend().get_texts()
+    assert styled == saved()
+    assert [text.get_usetex() for text in legend] == [False, False]  # LaTeX would cut one at its "%".
+
+
+def test_a_figure_that_fails_costs_no_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "pictures", lambda *arguments: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        measure(tmp_path, snr=0)
+    assert list(pd.read_csv(tmp_path / "results.csv").label) == ["EP", "MMSE-SIA"]
 
 
 def test_bands_can_be_left_out(tmp_path):

@@ -116,13 +116,18 @@ def of_report(
     return found
 
 
+def checked_formats(formats: Iterable[str], width_cm: float | None) -> list[str]:
+    """Return the extensions of these formats, or refuse them or the width."""
+    if width_cm is not None:
+        checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
+    return [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
+
+
 def files(
     found: Mapping[str, Chart], formats: Iterable[str], bands: bool, width_cm: float | None
 ) -> dict[str, bytes]:
     """Return the charts' files by name."""
-    kinds = [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
-    if width_cm is not None:
-        checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
+    kinds = checked_formats(formats, width_cm)
     made: dict[str, bytes] = {}
     for stem, each in found.items():
         each = replace(each, bands=bands)

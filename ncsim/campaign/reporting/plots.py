@@ -16,6 +16,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from ncsim.campaign.reporting import charts
 from ncsim.campaign.reporting.charts import Chart, Line
+from ncsim.support.drawing import own_style
 
 SIZE = (6.4, 5.0)
 AXIS_NAMES = charts.NAMES
@@ -42,14 +43,15 @@ def size(width_cm: float | None) -> tuple[float, float]:
     return width, SIZE[1] + (width - SIZE[0]) * 0.55
 
 
+@own_style()
 def render(ax: Axes, kind: str) -> bytes:
     """Return the figure as the bytes of a "png", "pdf" or "svg" file."""
     buffer, figure = io.BytesIO(), ax.figure.figure
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        figure.savefig(buffer, format=kind, dpi=max(200, 200 * SIZE[0] / figure.get_figwidth()))
+    figure.savefig(buffer, format=kind, dpi=max(200, 200 * SIZE[0] / figure.get_figwidth()))
     return buffer.getvalue()
 
 
+@own_style()
 def pictures(chart: Chart, kinds: Sequence[str], width_cm: float | None) -> dict[str, bytes]:
     """Return the chart's files of these kinds."""
     if not kinds:
@@ -79,7 +81,7 @@ def draw(ax: Axes, chart: Chart) -> Axes:
         ax.plot(*rings.T, label=chart.ring_label, **_RING)
 
     letters = int(inches * 72 / points / 0.54)
-    ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False)
+    ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False, usetex=False)
     names = [chart.x_name, _wrapped(chart.y_name, letters // 2 + 12)]
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         axis.set_label_text(name.replace("Eb/N0", "$E_b/N_0$"), fontsize=points)
@@ -89,7 +91,8 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     ax.set_axisbelow(True)
     if step := chart.tick_step():
         ax.xaxis.set_major_locator(MultipleLocator(step))
-    _place_legend(ax, {_escaped(line.label): line.label for line in chart.lines}, inches, points)
+    labels = [BOUND_LABEL, *(line.label for line in chart.lines)]
+    _place_legend(ax, {_escaped(label): label for label in labels}, inches, points)
     return ax
 
 

@@ -137,8 +137,12 @@ class Results(Measured):
         charts = figures.of_report(self, x, metrics, overlay, levels)
         if per_user or any(folder.glob("*_users.png")):
             charts |= {f"{m}_users": figures.chart(users, m, x) for m in users.metrics if m in metrics}
+        kinds = figures.checked_formats(formats, width_cm)
+        pictures = [f"{stem}.{kind}" for stem in charts for kind in kinds]
         files = {f"{name}.csv": _csv(frame) for name, frame in tables.items()}
-        return _write(folder, files | figures.files(charts, formats, bands, width_cm), self.metrics)
+        _name_outdated(folder, files["results.csv"], [*files, *pictures], self.metrics)
+        # The tables come first, so that a figure that fails costs no numbers.
+        return _write(folder, files) + _write(folder, figures.files(charts, kinds, bands, width_cm))
 
     def summary(self) -> pd.DataFrame:
         """Return the main columns as text, for reading."""
@@ -176,13 +180,16 @@ def _number(metric: str, value: float) -> str:
     return f"{value:.3f}" if metric in table.RATES else f"{value:.2e}" if value else "0"
 
 
-def _write(folder: Path, files: Mapping[str, bytes], metrics: Sequence[str]) -> list[Path]:
-    """Write a report's files, and name those of an earlier one that the new counts have outdated."""
+def _name_outdated(folder: Path, results: bytes, new: Sequence[str], metrics: Sequence[str]) -> None:
+    """Name the files of an earlier report that these results outdate, and that no new file replaces."""
     earlier = folder / "results.csv"
-    if earlier.is_file() and earlier.read_bytes() != files["results.csv"]:
+    if earlier.is_file() and earlier.read_bytes() != results:
         own = re.compile(rf"({'|'.join(metrics)})(_users)?(_crossings|_gains)?\.(csv|png|pdf|svg|tex|mat)")
-        if old := sorted(name for name in os.listdir(folder) if own.fullmatch(name) and name not in files):
+        if old := sorted(name for name in os.listdir(folder) if own.fullmatch(name) and name not in new):
             notices.warn(f"{', '.join(old)} in {folder}: made from earlier counts, so run that report again")
+
+
+def _write(folder: Path, files: Mapping[str, bytes]) -> list[Path]:
     for name, data in files.items():
         write_atomically(folder / name, data)
     return [folder / name for name in files]
