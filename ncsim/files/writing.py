@@ -26,7 +26,7 @@ def check_destination(path: PathLike, inputs: Iterable[PathLike] = (), overwrite
             raise InputError(f"{path} exists: write to another file, or give --overwrite (overwrite=True)")
     folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
     if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {path}: {folder} is not a writable folder")
+        raise InputError(f"cannot write {path}: {folder} is not a writable folder, so take another --out")
     return path
 
 
@@ -58,7 +58,7 @@ def write_arrays(
                         cells = [*map(str, index[:index_axes]), *map(_cell, first[index].ravel())]
                         stream.write(f"{','.join(cells)}\n".encode())
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+        raise InputError(str(error)) from None
 
 
 def _cell(value: np.number) -> str:

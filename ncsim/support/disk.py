@@ -51,6 +51,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         temporary.replace(path)
+    except OSError as error:  # Its own text would name the temporary file.
+        failure = type(error)(
+            f"cannot write {path.name} in {path.parent} ({error.strerror or error}): take another --out"
+        )
+        failure.errno = error.errno
+        raise failure from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

@@ -81,6 +81,18 @@ def test_a_refused_figure_writes_nothing(capsys, words, text, message):
     assert not Path("figure").exists()
 
 
+@pytest.mark.parametrize("command", ["report a", "run --bits 4 --demapper ep --snr 0 --out a"])
+def test_a_read_only_folder_is_named(capsys, monkeypatch, command):
+    def open_file(path, mode="r", *arguments, opened=Path.open, **keywords):
+        if "w" in mode:  # Permissions would not hold for root.
+            raise PermissionError(13, "Permission denied", str(path))
+        return opened(path, mode, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "open", open_file)
+    assert main(command.split()) == 1
+    assert capsys.readouterr().err.endswith(" in a (Permission denied): take another --out\n")
+
+
 def test_the_flags_reach_the_figures(capsys):
     Path("one.csv").write_text("SNR,Theirs\n0,0.1\n1,0.01")
     Path("two.csv").write_text("SNR,SER of ML\n0,0.1")
