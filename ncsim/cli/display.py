@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +45,9 @@ def print_table(frame: pd.DataFrame, title: str | None = None) -> None:
     console.print(table)
 
 
-def print_results(results: Results, per_user: bool) -> None:
-    """Print the points, each user's too if asked, and what a note on them means."""
-    tables = [results.summary(), *([results.per_user().summary()] if per_user else [])]
+def print_results(results: Results, per_user: bool, asked: Collection[str] = ()) -> None:
+    """Print the points with the rates ``asked`` about, each user's too if wanted, and what a note on them means."""
+    tables = [results.summary(asked), *([results.per_user().summary(asked)] if per_user else [])]
     for table in tables:
         if len(table):
             print_table(table)
@@ -57,16 +57,15 @@ def print_results(results: Results, per_user: bool) -> None:
         print("A rate from few erroneous frames is rough, and reads high if --target-errors ended its point.")
 
 
-def print_answer(results: Results, per_user: bool) -> bool:
+def print_answer(results: Results, per_user: bool, metric: str = "", wanted: float = _USUAL_LEVEL) -> bool:
     """Print the SNR that each curve needs, and the best one's gains. Return False if no curve crosses a level."""
-    metric, table = results.metrics[0], results.to_dataframe()
-    name = metric.upper()
-    if (level := common_level(table, metric, _USUAL_LEVEL)) is None:
+    metric, table = metric or results.metrics[0], results.to_dataframe()
+    if (level := common_level(table, metric, wanted)) is None:
         return False
-    if level != _USUAL_LEVEL:
-        if results.crossings(_USUAL_LEVEL, metric)["low"].notna().any():
-            _print_needs(results, metric, _USUAL_LEVEL)
-        print(f"Not every curve crosses {name} {_USUAL_LEVEL:g}, so they are compared at {level:g}.")
+    if level != wanted:
+        if wanted < 1 and results.crossings(wanted, metric)["low"].notna().any():
+            _print_needs(results, metric, wanted)
+        print(f"Not every curve crosses {metric.upper()} {wanted:g}, so they are compared at {level:g}.")
     if not _print_needs(results, metric, level):
         print("An interval is open where the counts are too few: raise --max-frames, or add SNRs.")
         if (sure := common_level(table, metric, level, surely=True)) and sure != level:

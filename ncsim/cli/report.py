@@ -86,7 +86,7 @@ def report(
     )
 
     if table or not levels or not sys.stdout.isatty():
-        display.print_results(results, per_user)
+        display.print_results(results, per_user, levels)
     decibels = results.axis(axis)
     for metric, level in levels.items():
         gains = results.gains(level, metric, decibels, reference)

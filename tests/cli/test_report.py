@@ -36,6 +36,12 @@ def test_gains_between_folders(capsys):
     assert set(pd.read_csv("results/comparison/results.csv").demapper) == {"ep", "mmse-sia", "pocis"}
 
 
+def test_the_table_has_the_rate_that_was_asked_about(capsys):
+    for words in ([], ["--at-bler", "0.01"]):
+        assert main(["report", "a", *words]) == 0
+        assert (f"{pd.read_csv('a/results.csv').bler[0]:.2e}" in capsys.readouterr().out) == bool(words)
+
+
 def test_a_report_rebuilds_the_table_and_plots():
     before = Path("a/results.csv").read_bytes()
     for name in ("results.csv", "ber.pdf"):

@@ -155,6 +155,8 @@ def test_a_run_ends_with_the_snrs_and_the_gain(ending):
         ("--snr 0:1:5 --max-frames 20000 --target-errors 400", "so they are compared at 0.005. At BER 0.005"),
         ("--snr 0:1:9 --max-frames 50", "raise --max-frames, or add SNRs. At BER"),
         ("--snr 3", "MMSE-SIA 3 "),
+        ("--snr 3 --target-bler 0.01", "BER 95% interval BLER SER"),
+        ("--snr 0:1:9 --max-frames 2000 --target-bler 0.02", "At BLER 0.02 (95% intervals)"),
         ("--snr -9,-8", "MMSE-SIA -9 "),
     ],
 )

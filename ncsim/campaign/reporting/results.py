@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -144,12 +144,12 @@ class Results(Measured):
         # The tables come first, so that a figure that fails costs no numbers.
         return _write(folder, files) + _write(folder, figures.files(charts, kinds, bands, width_cm))
 
-    def summary(self) -> pd.DataFrame:
-        """Return the main columns as text, for reading."""
+    def summary(self, also: Collection[str] = ()) -> pd.DataFrame:
+        """Return the main columns as text, for reading, and ``also`` the "bler" or the "goodput"."""
         rows, axis = self._table.to_dict("records"), self.axis()
-        shown = [name for name in self.metrics if name not in ("bler", "goodput")]
+        shown = [name for name in self.metrics if name in also or name not in ("bler", "goodput")]
         if "reuse" in self._table:  # The counts no longer show this rate at a glance.
-            shown.insert(0, "bler")
+            shown = list(dict.fromkeys(["bler", *shown]))
         text = {
             "curve": [row["label"] for row in rows],
             f"{table.DECIBELS[axis]} dB": [f"{row[axis]:g}" for row in rows],
