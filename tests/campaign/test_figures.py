@@ -12,7 +12,7 @@ from scipy import stats
 
 from ncsim import InputError, cube_split
 from ncsim.campaign import Results, load_results, run
-from ncsim.campaign.reporting import exports, plots, swept
+from ncsim.campaign.reporting import exports, figures, plots, swept
 from ncsim.campaign.reporting.tally import BY_USER
 from ncsim.campaign.running.schedule import Outcome
 from tests.campaign.stand_in import experiment, simulate, true_crossing
@@ -76,6 +76,26 @@ def test_a_run_with_one_snr_is_drawn_over_its_sweep(tmp_path, monkeypatch):
 def test_any_swept_number_is_an_axis(settings, axis, labels, x):
     lines = drawn(measure(**{"demapper": "ep", "snr": 0} | settings), x=axis)
     assert {label: line[0] for label, line in lines.items()} == dict.fromkeys(labels, x)
+
+
+@pytest.mark.parametrize(
+    ("key", "settings", "title"),
+    [
+        ("assume.gains", {}, "Assumed gain (linear)"),
+        ("assume.spread-deg", {"fading": "correlated"}, "Assumed angular spread (degrees)"),
+        ("assume.spacing", {"fading": "correlated"}, "Assumed antenna spacing (wavelengths)"),
+        ("assume.angles", {"fading": "correlated", "users": 1}, "Assumed angle (degrees)"),
+        ("assume.speed_kmh", {"channel": "tdl-c"}, "Assumed speed (km/h)"),
+        ("assume.carrier_ghz", {"channel": "tdl-c"}, "Assumed carrier frequency (GHz)"),
+        ("list_size", {"code": "polar"}, "List size of the code"),
+    ],
+)
+def test_an_assumed_number_is_an_axis_with_a_title_in_words(key, settings, title):
+    chart = figures.chart(measure(demapper="ep", snr=0, sweep={key: [1, 2, 4]}, **settings), "ber", key)
+    assert (chart.x_name, [(line.label, list(line.x)) for line in chart.lines]) == (
+        title,
+        [("EP", [1, 2, 4])],
+    )
 
 
 def test_a_curve_without_the_number_is_a_level():
@@ -224,7 +244,7 @@ def test_no_setting_of_matplotlib_reaches_a_saved_figure(tmp_path):
         results.save(tmp_path, formats="png", metrics=["ber"], width_cm=8.8)
         return (tmp_path / "ber.png").read_bytes(), cube_split(2, 1)._repr_html_()
 
-    theirs = {"text.usetex": True, "savefig.bbox": "tight", "font.size": 30, "font.family": ["cmr10"]}
+    theirs = {"text.usetex": True, "savefig.bbox": "tight", "font.size": 30, "font.family": ["serif"]}
     theirs |= {"figure.subplot.left": 0.5, "savefig.transparent": True, "axes.grid.axis": "x"}
     with matplotlib.rc_context(theirs):
         styled = saved()

@@ -193,7 +193,7 @@ def _styled(series: Sequence[Series]) -> list[tuple[str, pd.DataFrame, dict[str,
 
 
 def _x_name(axis: str) -> str:
-    return f"{DECIBELS[axis]} (dB)" if axis in DECIBELS else swept.NAMES.get(axis, axis.replace("_", " "))
+    return f"{DECIBELS[axis]} (dB)" if axis in DECIBELS else swept.title(axis)
 
 
 def _line(label: str, rows: pd.DataFrame, axis: str, metric: str, style: dict[str, Any]) -> Line:

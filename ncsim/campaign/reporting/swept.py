@@ -25,6 +25,8 @@ NAMES = {
     "spacing": "Antenna spacing (wavelengths)",
     "spread_deg": "Angular spread (degrees)",
     "assume.noise_db": "Error of the assumed noise variance (dB)",
+    "angles": "Angle (degrees)",
+    "channel.carrier_ghz": "Carrier frequency (GHz)",
     "channel.speed_kmh": "Speed (km/h)",
     "channel.delay_spread_ns": "Delay spread (ns)",
     "demapper.num_iter": "Iterations of the demapper",
@@ -48,7 +50,18 @@ def numbers(info: CurveInfo) -> dict[str, float]:
         options = {name: option.default for name, option in entry.options.items()} if entry else {}
         options |= {name: literal(value) for name, value in re.findall(r"[( ](\w+)=([^,)]*)", text)}
         found |= {f"{kind}.{name}": value for name, value in options.items()}
+    # An assumption keeps its list, even where one value stands for all users.
+    found |= {key: each[0] for key, each in found.items() if isinstance(each, list) and len(each) == 1}
     return {key: value for key, value in found.items() if type(value) in (int, float)}
+
+
+def title(key: str) -> str:
+    """Return a swept number's name in words."""
+    kind, _, option = key.rpartition(".")
+    if kind == "assume" and key not in NAMES:
+        true = NAMES.get(option) or NAMES.get(f"channel.{option}", option.replace("_", " "))
+        return f"Assumed {true[0].lower()}{true[1:]}"
+    return NAMES.get(key) or option.replace("_", " ").capitalize() + f" of the {kind}" * bool(kind)
 
 
 def _without(info: CurveInfo, key: str) -> CurveInfo:
