@@ -62,6 +62,9 @@ def report(
     table: Annotated[
         bool, typer.Option("--table", help="On a terminal, print every point beside the gains too.")
     ] = False,
+    ylim: Annotated[
+        str | None, _option("LOW,HIGH", "Figures", "The range of the error rates' axes, such as 1e-5,1.")
+    ] = None,
 ) -> None:
     """Give tables, figures and gains in dB from stored runs."""
     from ncsim.campaign.reporting.store import MANIFEST
@@ -83,6 +86,7 @@ def report(
         overlay=overlay or (),
         bands=not no_bands,
         width_cm=width,
+        ylim=ylim,
     )
 
     if table or not levels or not sys.stdout.isatty():

@@ -199,13 +199,33 @@ def test_no_two_variants_look_alike():
 
 
 def test_an_overlay_goes_to_the_plot_of_its_metric_and_widens_it(tmp_path):
-    (path := tmp_path / "theirs.csv").write_text("SNR;BER EP;FER ML\n0;0,1;0,5\n9;1e-9;\n")
+    (path := tmp_path / "theirs.csv").write_text("SNR;BER EP;FER ML\n0;0,1;1,003\n9;2e-5;\n")
     results = measure(demapper="ep", snr="0,1")
     with pytest.warns(UserWarning, match="no curve of the SER"):
         assert list(drawn(results, "ser", overlay=path)) == ["EP"]
-    assert drawn(results, "bler", overlay=[path])["ML"] == [[0], [0.5]]
-    assert drawn(results, "ber", overlay=path)["EP (theirs)"] == [[0, 9], [0.1, 1e-9]]
-    assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim()[0] < 1e-9
+    assert drawn(results, "bler", overlay=[path])["ML"] == [[0], [1]]  # A digitiser does not clip.
+    assert drawn(results, "ber", overlay=path)["EP (theirs)"] == [[0, 9], [0.1, 2e-5]]
+    assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim()[0] < 2e-5
+
+
+def test_a_curve_of_theory_does_not_flatten_the_run(tmp_path):
+    (path := tmp_path / "theirs.csv").write_text("SNR,ber_theory\n0,0.08\n20,1e-45\n")
+    results = measure(demapper="ep", snr="0,1")
+    own = results.plot(ax=plots.new_axes()).get_ylim()[0]
+    with pytest.warns(UserWarning, match=r"'theory' of .*theirs.csv leaves the plot .* --ylim"):
+        assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim() == (own / 100, 1)
+    assert results.plot(ax=plots.new_axes(), overlay=path, ylim=(1e-50, 0.5)).get_ylim() == (1e-50, 0.5)
+    assert results.plot("goodput", plots.new_axes(), ylim=(0, 3)).get_ylim() == (0, 3)
+
+
+def test_a_long_label_is_broken_in_latex():
+    label = "POCIS (num_iter=2), tdl-c(delay_spread_ns=1000, speed_kmh=250), Eb/N0 6 dB"
+    chart = figures.chart(measure(demapper="ep", label=label, snr=0), "ber", None)
+    (entry,) = tex_tables(exports.tex(chart, 8.8).decode())
+    lines = entry.replace(r"\_", "_").split(r"\\{}")
+    assert " ".join(lines) == label
+    assert max(map(len, lines)) <= 46  # What pdflatex fits under the axes.
+    assert list(tex_tables(exports.tex(chart, 30).decode())) == [exports.as_text(label)]
 
 
 @pytest.mark.usefixtures("no_pictures")

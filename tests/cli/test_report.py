@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import scipy.io
 
 from ncsim.campaign import run
 from ncsim.cli import main
@@ -72,6 +73,10 @@ def test_refusals(capsys, words, message):
     [
         (["--format", "eps"], "", "choose from png, pdf, svg, tex, mat"),
         (["--width", "0.5"], "", "from 6 to 50"),
+        (["--ylim", "0,1"], "", "both above 0"),
+        (["--ylim", "1,1e-5"], "", "such as 1e-5,1"),
+        (["--ylim", "1e-5"], "", "the bottom and the top"),
+        (["--ylim", "low,1"], "", "must be a finite number"),
         (["--axis", "snr,ebno"], "", "one of each"),
         (["--overlay", "their.csv"], "", "Did you mean 'theirs.csv'"),
         (["--overlay", "theirs.csv"], "SNR,BER\n0,12.5", "has 12.5, which is no bit error rate"),
@@ -111,6 +116,20 @@ def test_the_flags_reach_the_figures(capsys):
     texts = [Path("figure", f"{metric}.tex").read_text() for metric in ("ber", "ser", "goodput")]
     assert [("{Theirs}" in text, "{ML}" in text) for text in texts] == [(1, 0), (0, 1), (0, 0)]
     assert all("width=7.00cm" in text and "opacity=0.18" not in text for text in texts)
+
+
+def test_ylim_sets_the_axes_of_the_error_rates():
+    assert main(["report", "a", "--ylim", "1e-7,0.5", "--format", "tex,mat", "--per-user"]) == 0
+    for stem in ("ber", "bler", "ser", "ber_users", "goodput"):
+        limits = scipy.io.loadmat(f"a/{stem}.mat")["y_limits"].ravel().tolist()
+        in_tex = "ymin=1e-07, ymax=0.5," in Path(f"a/{stem}.tex").read_text()
+        assert (limits == [1e-7, 0.5]) == in_tex == (stem != "goodput")
+
+
+def test_a_rate_that_was_not_measured_is_left_out_with_a_notice(capsys):
+    Path("theirs.csv").write_text("SNR,BER,GMI\n0,0.1,1.5")
+    assert main(["report", "a", "--overlay", "theirs.csv"]) == 0
+    assert "a part of theirs.csv is left out: it gives gmi" in capsys.readouterr().err
 
 
 def test_a_rough_crossing_is_marked_wherever_it_is_shown(capsys):

@@ -13,6 +13,8 @@ from ncsim.campaign.describing.labels import shared_settings
 from ncsim.campaign.reporting import swept
 from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
 from ncsim.catalog.demappers import DEMAPPERS
+from ncsim.catalog.values import as_list
+from ncsim.support import InputError, checks
 
 NAMES = {
     "ber": "Bit error rate",
@@ -70,6 +72,7 @@ class Chart:
     top: float | None = None
     bands: bool = True
     ring_label: str = RING_LABEL
+    ylim: tuple[float, float] | None = None
 
     def heights(self, line: Line) -> np.ndarray:
         """Return where a line's markers are; NaN where it has none."""
@@ -88,16 +91,33 @@ class Chart:
         return np.concatenate([np.empty((0, 2)), *shown])
 
     def y_limits(self) -> tuple[float, float]:
-        """Return the range of the y axis."""
+        """Return the range of the y axis: ``ylim``, or else what holds the lines, as far down as ``bottom``."""
+        if self.ylim:
+            return self.ylim
         if self.log:
             y = np.concatenate([[], *(np.r_[self.heights(c), self.bounds(c)[:, 1]] for c in self.lines)])
             y = y[y > 0] if (y > 0).any() else np.array([1e-4, 0.5])
-            return 10.0 ** math.floor(math.log10(0.5 * y.min())), self.top or 2 * y.max()
+            return max(
+                10.0 ** math.floor(math.log10(0.5 * y.min())), self.bottom or 0
+            ), self.top or 2 * y.max()
         y = np.concatenate([[], *(np.r_[c.y, c.low, c.high] if self.bands else c.y for c in self.lines)])
         y = y[np.isfinite(y)] if np.isfinite(y).any() else np.array([0.0, 1.0])
         bottom = y.min() if self.bottom is None else self.bottom
         margin = 0.05 * (y.max() - bottom) or 0.5
         return bottom - margin * (self.bottom is None), y.max() + margin
+
+    def limited(self, ylim: Sequence[float] | str | None) -> "Chart":
+        """Return it with this range of the y axis, if one is given: two numbers, or their text with a comma."""
+        if ylim is None:
+            return self
+        ends = [checks.number("an end of ylim", end) for end in as_list(ylim)]
+        if len(ends) != 2 or not (0 if self.log else -math.inf) < ends[0] < ends[1]:
+            raise InputError(
+                "ylim is the bottom and the top of the axis, such as 1e-5,1"
+                + ", both above 0" * self.log
+                + f"; got {ylim!r}"
+            )
+        return replace(self, ylim=(ends[0], ends[1]))
 
     def tick_step(self) -> float | None:
         """Return a step that puts the ticks where points were simulated, if those lie on a grid through 0."""

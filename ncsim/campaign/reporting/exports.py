@@ -40,24 +40,30 @@ def tex(chart: Chart, width_cm: float | None = None) -> bytes:
     """Return a LaTeX document of the chart alone."""
     width, height = (2.54 * inches for inches in plots.size(width_cm))
     (bottom, top), colours = chart.y_limits(), sorted({line.style["color"] for line in chart.lines})
-    entries = [line.label for line in chart.lines]
-    body = [text for line in chart.lines for text in _plots(chart, line, bottom, top)]
+    entries, ems = [line.label for line in chart.lines], (width - 1.6) * 28.45 / 7
+    body = [
+        text for line in chart.lines for text in (*_plots(chart, line, bottom, top), _entry(line.label, ems))
+    ]
     if any(len(chart.bounds(line)) for line in chart.lines):
         entries.append(plots.BOUND_LABEL)
-        body += [r"\addlegendimage{only marks, mark=bound}", _entry(entries[-1])]
+        body += [r"\addlegendimage{only marks, mark=bound}", _entry(entries[-1], ems)]
     if len(rings := chart.rings()):
         entries.append(chart.ring_label)
-        body += [_table("only marks, mark=o, mark size=4pt, very thin", rings), _entry(entries[-1])]
+        body += [_table("only marks, mark=o, mark size=4pt, very thin", rings), _entry(entries[-1], ems)]
     x_name, y_name = (as_text(name).replace("Eb/N0", "$E_b/N_0$") for name in (chart.x_name, chart.y_name))
-    step, columns = chart.tick_step(), plots.legend_columns(entries, 0.85 * width * 28.45 / 7)
+    step, columns = chart.tick_step(), plots.legend_columns(entries, ems)
+    # TeX's numbers overflow far outside the axis, so points are drawn at most ten of its heights away.
+    ends = np.log([bottom, top]) if chart.log else np.array([bottom, top])
+    lowest, highest = ends + 10 * (ends - ends[::-1])
     options = [
         f"width={width:.2f}cm, height={0.8 * height:.2f}cm, font=\\footnotesize",
         f"title={{{as_text(chart.title)}}}, title style={{align=center, text width={width - 1.6:.2f}cm}}",
         f"xlabel={{{x_name}}}, enlarge x limits=0.05" + (f", xtick distance={step:g}" if step else ""),
         f"ylabel={{{y_name}}}, ylabel style={{align=center, text width={0.75 * height:.2f}cm}}",
         f"ymode={'log' if chart.log else 'normal'}, ymin={bottom:.6g}, ymax={top:.6g}, unbounded coords=jump",
+        f"restrict y to domain*={lowest:.6g}:{highest:.6g}, clip limits=false",
         "grid=both, major grid style={black!15}, minor grid style={black!6}",
-        f"legend columns={columns}, legend cell align=left, legend style={{column sep=2pt}}",
+        f"legend columns={columns}, legend cell align=left, legend style={{column sep=2pt, cells={{align=left}}}}",
         r"legend style={at={(0.5,0)}, yshift=-1cm, anchor=north, draw=none, font=\scriptsize}",
     ]
     lines = [_PREAMBLE, *(rf"\definecolor{{c{c[1:]}}}{{HTML}}{{{c[1:]}}}" for c in colours)]
@@ -103,7 +109,7 @@ def _plots(chart: Chart, line: Line, bottom: float, top: float) -> list[str]:
     points = np.c_[line.x, chart.heights(line), line.low, line.high]
     # pgfplots drops a plot without points, and would give its label to the next one.
     drawn = rf"\addlegendimage{{{looks}}}" if np.isnan(points[:, 1]).all() else _table(looks, points)
-    return [*found, drawn, _entry(line.label)]
+    return [*found, drawn]
 
 
 def _table(options: str, points: np.ndarray) -> str:
@@ -111,8 +117,10 @@ def _table(options: str, points: np.ndarray) -> str:
     return "\n".join([rf"\addplot[{options}] table {{", *(" ".join(row) for row in rows), "};"])
 
 
-def _entry(label: str) -> str:
-    return rf"\addlegendentry{{{as_text(label)}}}"
+def _entry(label: str, ems: float) -> str:
+    """pgfplots breaks no entry by itself."""
+    text = r"\\{}".join(map(as_text, plots.legend_entry(label, ems).split("\n")))
+    return rf"\addlegendentry{{{text}}}"
 
 
 def mat(chart: Chart) -> bytes:
@@ -124,5 +132,7 @@ def mat(chart: Chart) -> bytes:
     for index, line in enumerate(chart.lines):
         curves[0, index] = tuple(getattr(line, name) for name in fields)
     names = {"x_name": chart.x_name, "y_name": chart.y_name, "settings": chart.title}
-    scipy.io.savemat(buffer := io.BytesIO(), {"curves": curves, **names}, oned_as="column")
+    scipy.io.savemat(
+        buffer := io.BytesIO(), {"curves": curves, "y_limits": chart.y_limits(), **names}, oned_as="column"
+    )
     return buffer.getvalue()

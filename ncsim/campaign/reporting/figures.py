@@ -22,6 +22,8 @@ from ncsim.support.disk import PathLike
 _PICTURES = ("png", "pdf", "svg")
 FORMATS = (*_PICTURES, "tex", "mat")
 MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
+# A digitiser's click may miss a rate of 0 or 1 by this share of the curve's height.
+_CLICK = 0.05
 
 Overlay = PathLike | Sequence[PathLike]
 
@@ -79,38 +81,54 @@ def read_overlay(results: Measured, overlay: Overlay, x: str | None) -> list[tup
 
 def overlaid(base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str) -> Chart:
     """Return the chart with the curves of its metric. Those that name no metric have the ``usual`` one."""
-    lines = list(base.lines)
+    # A curve of theory falls without end, so it may add two decades to a logarithmic axis, and no more.
+    lines, bottom = list(base.lines), base.y_limits()[0] / 100 if base.log else base.bottom
     for path, curve in curves:
         if (curve.metric or usual) != metric or metric == "tv":
             continue
         top = 1 if metric in ERROR_RATES else np.inf
-        if len(wrong := curve.y[(curve.y < 0) | (curve.y > top)]):
+        y = np.clip(curve.y, 0, top)
+        if len(wrong := curve.y[abs(curve.y - y) > _CLICK * y.max()]):
             raise InputError(
                 f"cannot draw {path}: the curve {curve.label!r} has {wrong[0]:g}, which is no {base.y_name.lower()}. "
                 "Give each column a header, such as SNR or BER, and take no logarithms or percentages"
             )
+        if base.log and not base.ylim and np.any((y > 0) & (y < bottom)):
+            notices.warn(f"{curve.label!r} of {path} leaves the plot under {bottom:g}: --ylim sets the axis")
         names = [curve.label, f"{curve.label} ({path.stem})", f"{curve.label} ({len(lines) + 1})"]
         label = next(name for name in names if name not in [line.label for line in lines])
-        lines.append(charts.foreign(label, curve.x, curve.y, len(lines) - len(base.lines)))
-    return replace(base, lines=lines)
+        lines.append(charts.foreign(label, curve.x, y, len(lines) - len(base.lines)))
+    return replace(base, lines=lines, bottom=bottom)
 
 
 def of_report(
-    results: Measured, x: str | None, metrics: Sequence[str], overlay: Overlay, levels: Mapping[str, float]
+    results: Measured,
+    x: str | None,
+    metrics: Sequence[str],
+    overlay: Overlay,
+    levels: Mapping[str, float],
+    ylim: Sequence[float] | str | None = None,
+    users: Measured | None = None,
 ) -> dict[str, Chart]:
-    """Return a report's charts by the stems of their files."""
+    """Return a report's charts by the stems of their files. ``ylim`` is for the error rates, if any are drawn."""
     foreign, usual = read_overlay(results, overlay, x), metrics[0]
     for path in dict.fromkeys(path for path, _ in foreign):
         named = {curve.metric for source, curve in foreign if source == path}
+        if lacking := sorted(map(str, named - {None, *metrics})):
+            cause = f"it gives {' and '.join(lacking)}, which these runs did not measure"
+            if len(lacking) == len(named):
+                raise InputError(f"cannot draw {path}: {cause}")
+            notices.warn(f"a part of {path} is left out: {cause}")
         if None in named:
             notices.warn(
                 f"{path} names no rate, so it is drawn as {usual.upper()}: else name one in its header"
             )
-        elif not named & set(metrics):
-            raise InputError(
-                f"cannot draw {path}: it gives {min(map(str, named))}, which these runs did not measure"
-            )
-    found = {metric: overlaid(chart(results, metric, x), metric, foreign, usual) for metric in metrics}
+    limits = dict.fromkeys(set(metrics) & set(ERROR_RATES) or metrics, ylim)
+    found = {m: overlaid(chart(results, m, x).limited(limits.get(m)), m, foreign, usual) for m in metrics}
+    if users is not None:
+        found |= {
+            f"{m}_users": chart(users, m, x).limited(limits.get(m)) for m in users.metrics if m in metrics
+        }
     if levels and results.axes(x, crossed=True)[1]:
         found |= {f"{metric}_crossings": chart(results, metric, x, level) for metric, level in levels.items()}
     return found

@@ -70,7 +70,7 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     inches = min(1.1 * inches, 1.3 * inches - 0.7)  # What is left for text that is centred on the axes.
     narrow = figure.get_figwidth() < _COLUMN_INCHES
     points = _COLUMN_POINTS if narrow else matplotlib.rcParams["font.size"]
-    if ax.lines:  # What the user has drawn there stays in view.
+    if ax.lines and not chart.ylim:  # What the user has drawn there stays in view.
         bottom, top = min(bottom, ax.dataLim.minposy if chart.log else ax.dataLim.y0), max(top, ax.dataLim.y1)
     ax.set(yscale="log" if chart.log else "linear", ylim=(bottom, top))
     for line in chart.lines:
@@ -98,9 +98,18 @@ def draw(ax: Axes, chart: Chart) -> Axes:
 
 def legend_columns(labels: Sequence[str], ems: float) -> int:
     """Return how many columns of a legend fit into a width, which is counted in the font's size."""
-    lengths = [len(label) * 0.55 + 4.6 for label in labels]
+    lengths = [_ems(label) + 4.6 for label in labels]
     widths = {n: sum(map(max, np.array_split(lengths, n))) for n in range(1, len(labels) + 1)}
     return max([1, *(count for count, width in widths.items() if width <= ems)])
+
+
+def legend_entry(label: str, ems: float) -> str:
+    """Return a label in lines that fit into a legend of this width."""
+    return _wrapped(label, int((ems - 4.6) * len(label) / (_ems(label) or 1)))
+
+
+def _ems(text: str) -> float:
+    return sum(0.75 if sign.isupper() or sign in "=+%mw" else 0.55 for sign in text)
 
 
 def _draw_line(ax: Axes, chart: Chart, line: Line, scale: float) -> None:
@@ -134,7 +143,7 @@ def _place_legend(ax: Axes, own: dict[str, str], inches: float, points: float) -
         return
     figure, small = ax.figure.figure, max(0.833 * points, min(points, _COLUMN_POINTS - 1))
     ems = inches * 72 / small
-    texts = [_wrapped(own.get(label, label), int((ems - 4.6) / 0.55)) for label in labels]
+    texts = [legend_entry(own.get(label, label), ems) for label in labels]
     columns = legend_columns(texts, ems)
     rows = math.ceil(len(texts) / columns) + sum(text.count("\n") for text in texts)
     if np.allclose(figure.get_size_inches(), size(2.54 * figure.get_figwidth())):

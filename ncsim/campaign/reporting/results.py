@@ -62,6 +62,7 @@ class Results(Measured):
         level: float | None = None,
         overlay: "Overlay" = (),
         bands: bool = True,
+        ylim: Sequence[float] | str | None = None,
     ) -> "Axes":
         """Draw a metric, and return the axes.
 
@@ -73,12 +74,13 @@ class Results(Measured):
             level: an error rate. With it, the plot shows the SNR that reaches it, over the swept number.
             overlay: one or more files of other people's curves, to draw beside these.
             bands: whether to shade the 95% intervals.
+            ylim: the bottom and the top of the y axis, such as ``(1e-5, 1)``.
         """
         from ncsim.campaign.reporting import figures, plots
 
         metric = (metric or self.metrics[0]).replace("-", "_")
         x = x or (None if ax is None else self.axis())
-        chart = figures.chart(self, metric, x, level)
+        chart = figures.chart(self, metric, x, level).limited(ylim)
         if overlay and level is not None:
             raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")
         own, chart = (
@@ -106,6 +108,7 @@ class Results(Measured):
         overlay: "Overlay" = (),
         bands: bool = True,
         width_cm: float | None = None,
+        ylim: Sequence[float] | str | None = None,
     ) -> list[Path]:
         """Write ``results.csv``, ``users.csv`` and a figure of each metric, as ``ncsim report`` does. Return the paths.
 
@@ -118,6 +121,7 @@ class Results(Measured):
             levels: also write the crossings and gains at these error rates, such as ``{"ber": 1e-3}``.
             reference: keep only the gains over this curve.
             width_cm: the width of the figures.
+            ylim: the bottom and the top of the error rates' axes; if ``metrics`` has none, of its figures'.
         """
         from ncsim.campaign.reporting import figures
 
@@ -134,9 +138,8 @@ class Results(Measured):
             tables |= {f"{metric}_{name}": frame.assign(**{metric: level}) for name, frame in found.items()}
         # The exact rate is a line in the plot of the GMI, where there is one.
         metrics = metrics or [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]
-        charts = figures.of_report(self, x, metrics, overlay, levels)
-        if per_user or any(folder.glob("*_users.png")):
-            charts |= {f"{m}_users": figures.chart(users, m, x) for m in users.metrics if m in metrics}
+        by_user = users if per_user or any(folder.glob("*_users.png")) else None
+        charts = figures.of_report(self, x, metrics, overlay, levels, ylim, by_user)
         kinds = figures.checked_formats(formats, width_cm)
         pictures = [f"{stem}.{kind}" for stem in charts for kind in kinds]
         files = {f"{name}.csv": _csv(frame) for name, frame in tables.items()}
