@@ -13,8 +13,9 @@ _UNSIGNED = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
 _IMAGINARY = rf"(?:{_UNSIGNED}\*?)?[ij]"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}(?:[+-]{_IMAGINARY})?|[+-]?{_UNSIGNED}\*?[ij]", re.ASCII)
 _MAX_CELL_LENGTH = 200
-# A spreadsheet's error values start with "#" too, but stand for data.
-_COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|NUM!|REF!|VALUE!|DIV/0|NAME\?|###+\s*[,;])|//|%).*")
+#: What follows the "#" of a spreadsheet's error value, in its many languages. That is no comment, but stands for data.
+ERROR_VALUE = r"(?:N[AV]|YOK|HIÁNYZIK|\w/\w|[¡¿]?\w+(?:/0)?[!?])(?!\w)"
+_COMMENT = re.compile(rf"(?:^|\s)(?:#(?!(?=[^a-z]{{2}}){ERROR_VALUE}|###+\s*[,;])|//|%).*")
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)? ?\*?[ijIJ])")
 _NUMERIC_LINE = re.compile(r"""[-+.,;|\s"'()*eEdDiIjJ]*\d[-+.,;|\s"'()*eEdDiIjJ\d]*""")
 _BETWEEN_PARTS = re.compile(r"""\bre(?:al)?[ _]?\d*["']? *([,;|\t]) *["']?(?:re|im)""", re.IGNORECASE)

@@ -6,11 +6,11 @@ from collections import Counter
 
 import numpy as np
 
-from ncsim.files.cells import Row, parse_number, split_rows
+from ncsim.files.cells import ERROR_VALUE, Row, parse_number, split_rows
 from ncsim.support import InputError
 
 _WORD = re.compile(r"(?<![\d.])[^\W\d]")
-MISSING = re.compile(r"#?n/?a|#\w+[!?]|#div/0!|null|none", re.IGNORECASE)
+MISSING = re.compile(rf"n/?a|#{ERROR_VALUE}|null|none", re.IGNORECASE)
 _PART = re.compile(r"(?<![a-z])(?:(re|real|i)|(im|imag|imaginary|q))(?![a-z])")
 INDEX_NAME = re.compile(r"index|idx|id|labels?|bits?|symbol|point|row|user|block|no\.?|unnamed: 0")
 
@@ -29,11 +29,11 @@ def parse_table(text: str) -> np.ndarray:
     check_decimal_marks(body)
     names = _column_names(rows[:first], width)
 
-    if not names and _counts(body[0][1], 2) and (table != table.round()).any():
+    if not names and counts_up(body[0][1], 2) and (table != table.round()).any():
         raise InputError(
             f"line {body[0][0]} could be column numbers or data: delete it, or write its numbers as 1.0"
         )
-    numbered = width > 1 and _counts([cells[0] for _, cells in body], 2 if names else 3)
+    numbered = width > 1 and counts_up([cells[0] for _, cells in body], 2 if names else 3)
     if numbered and not names:
         raise InputError(
             "the first column could be row numbers or data: delete it, name it in a header row, "
@@ -82,7 +82,7 @@ def _is_text(cell: str) -> bool:
 
 def _is_heading(cells: list[str], width: int) -> bool:
     """Return whether a leading row is a title or a header, as opposed to a damaged row of numbers."""
-    if cells[:1] == [""] and _counts(cells[1:], 1):
+    if cells[:1] == [""] and counts_up(cells[1:], 1):
         return True
     others = [cell for cell in cells if cell and parse_number(cell) is None]
     if not any(map(_is_text, others)):
@@ -102,7 +102,7 @@ def _column_names(headings: list[Row], width: int) -> list[str]:
     return []
 
 
-def _counts(cells: list[str], min_length: int) -> bool:
+def counts_up(cells: list[str], min_length: int) -> bool:
     """Return whether the cells read 0, 1, 2, ... or 1, 2, 3, ..."""
     return len(cells) >= min_length and any(
         all(cell == str(number) for number, cell in enumerate(cells, start)) for start in (0, 1)

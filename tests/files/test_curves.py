@@ -1,10 +1,12 @@
 """Other people's curves, as they save them."""
 
 import warnings
+from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncsim import InputError
@@ -50,6 +52,12 @@ def read(tmp_path):
         "A,,B,\nX,Y,X,Y\n-1,0.25,-1,0.3\n0.5,0.01,2,0.02\n2,1e-4,,\n",
         ",Es/N0,Eb/N0,A,B\n0,-1,9,0.25,0.3\n1,0.5,10.5,0.01,\n2,2,12,1e-4,0.02\n",
         "A,B,SNR\n0.25,0.3,-1 dB\n0.01,,0.5 dB\n1e-4,0.02,2 dB\n",
+        "SNR;A;B\n-1;0,25;0,3\n0,5;0,01;#NV\n2;1e-4;0,02\n3;#¡DIV/0!;#Н/Д\n",  # noqa: RUF001
+        "SNR dB {A} B\n-1 0.25 0.3\n0.5 0.01 {}\n2 1e-4 0.02\n3 -- <NA>\n",
+        "SNR,A,B\ndB,-,-\n-1,0.25,0.3\n0.5,0.01\n2,1e-4,0.02\n",
+        "A,,B,\nSNR,y,SNR,y\n-1,0.25,-1,0.3\n0.5,0.01,2,0.02\n2,1e-4,,\n",
+        "receiver,SNR,y\nA,-1,0.25\n,0.5,0.01\n,2,1e-4\nB,-1,0.3\n,2,0.02\n",
+        "SNR,Empfänger,y\n-1,A,0.25\n-1,B,0.3\n0.5,A,0.01\n2,A,1e-4\n2,B,0.02\n",
         "Curve,SNR,y\nA,-1,0.25\nB,-1,0.3\nA,0.5,0.01\nA,2,1e-4\nB,2,0.02\n",
     ],
 )
@@ -77,15 +85,64 @@ def test_a_file_without_a_header_lends_its_name(read):
         ("SNR,Max-log (linear) 10 %", "x.csv", "Max-log (linear) 10 %", None),
         ("# SNR,ML\n# -3,0.4", "x.csv", "ML", None),
         ("SNR,8", "x.csv", "8", None),
+        ("SNR,simBLER", "x.csv", "sim", "bler"),
+        ("SNR,serEst", "x.csv", "Est", "ser"),
+        ("SNR,BERTheory", "x.csv", "Theory", "ber"),
+        ("SNR,bitGMI", "x.csv", "x", "bit_gmi"),
+        ("SNR,LASER of one user", "x.csv", "LASER of one user", None),
+        ("SNR,Receiver", "x.csv", "Receiver", None),
+        ("SNR,BER low", "x.csv", "low", "ber"),
     ],
 )
 def test_the_metric_is_named_by_the_header_the_title_or_the_file(read, head, name, label, metric):
     assert read(f"{head}\n-1,0.3\n2,0.02\n", name=name) == [(label, metric, B)]
 
 
-def test_columns_that_hold_no_rates_are_named(read):
-    with pytest.warns(UserWarning, match="skipped the column 'frames', 'remark'"):
-        assert read("SNR,frames,BER,remark\n-1,10,0.3,low SNR\n2,99,0.02,") == [("theirs", "ber", B)]
+@pytest.mark.parametrize(
+    ("text", "curves"),
+    [
+        ("EP BER,,EP FER,\nX,Y,X,Y\n0,0.1,0,0.2", [("EP", "ber"), ("EP", "bler")]),
+        ("EP, K=2,,Polar (16,8),\nX,Y,X,Y\n0,0.1,0,0.2", [("EP, K=2", None), ("Polar (16,8)", None)]),
+        ("8,,16,\nX,Y,X,Y\n0,0.1,0,0.2", [("8", None), ("16", None)]),
+        (",EP,ML\nSNR,SER,SER\n0,0.1,0.2", [("EP", "ser"), ("ML", "ser")]),
+        ("SNR {EP list} ML\n0 0.1 0.2", [("EP list", None), ("ML", None)]),
+        ("SNR,BER,BER lower bound\n0,0.1,0.2", [("theirs", "ber"), ("lower bound", "ber")]),
+        ("SNR,method,channel,BER\n0,EP,A,0.1\n0,EP,B,0.2", [("EP, A", "ber"), ("EP, B", "ber")]),
+        ("SNR,method,metric,value\n0,EP,BER,0.1\n0,EP,FER,0.2", [("EP", "ber"), ("EP", "bler")]),
+        ("SNR,receiver,BER\n0,EP,0.1\n5,ML,0.2", [("EP", "ber"), ("ML", "ber")]),
+    ],
+)
+def test_each_curve_has_its_own_name_and_metric(read, text, curves):
+    with warnings.catch_warnings(action="error"):
+        found = read(text)
+    assert [(label, metric, y) for label, metric, ((_, y),) in found] == [
+        (*curves[0], 0.1),
+        (*curves[1], 0.2),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("head", "notice"),
+    [
+        ("SNR,BER,frames,bits", "skipped the column 'frames', 'bits', which names no rate"),
+        (
+            "SNR,ber,ber_low,ber_high",
+            "skipped the column 'ber_low', 'ber_high', which reads as a rate's interval",
+        ),
+        ("SNR,ber,ber_ci95_lower,95% CI", "skipped the column 'ber_ci95_lower', '95% CI'"),
+        ("SNR,BER,berStd,Max BER", "skipped the column 'berStd', 'Max BER'"),
+    ],
+)
+def test_columns_that_hold_no_rates_are_named(read, head, notice):
+    with pytest.warns(UserWarning, match=f"theirs.csv: {notice}"):
+        assert read(f"{head}\n-1,0.3,0.2,0.4\n2,0.02,0.01,0.03") == [("theirs", "ber", B)]
+
+
+def test_remarks_and_a_nameless_axis_get_a_notice(read):
+    with pytest.warns(UserWarning, match="skipped the column 'remark'"):
+        assert read("SNR,BER,remark\n-1,0.3,low SNR\n2,0.02,done") == [("theirs", "ber", B)]
+    with pytest.warns(UserWarning, match="the first column has no name, and is taken as SNR"):
+        assert read(",BER\n-1,0.3\n2,0.02") == [("theirs", "ber", B)]
 
 
 @pytest.mark.parametrize(("axis", "x"), [("snr_db", [-3.01, -2.01]), ("ebno_db", [0, 1])])
@@ -111,6 +168,14 @@ def test_a_swept_number_is_found_by_any_of_its_names(read):
         ("Eb/N0,BER\n0,0.1", "gives Eb/N0, and the plot has SNR: take the axis ebno"),
         ("SNR,A,Eb/N0,B\n0,0.1,3,0.2", "gives Eb/N0"),
         ("about 0,0.3\n1,0.1", "line 1, column 1"),
+        (",SINR,A\n0,0.5,0.3\n1,1,0.1", "no column is named SNR"),
+        (",SINR,BER\n3,-8,0.3\n7,-4,0.1", "no column is named SNR"),
+        ("SNR EP list ML\n0 0.1 0.2", "line 2 has 3 cells, and the header 4"),
+        ("SNR,EP, K=2,ML\n0,0.1,0.2", "line 2 has 3 cells, and the header 4"),
+        ("SNR  A    B\n0    0.1  0.2\n2         0.1", "write nan for a gap"),
+        ("A,B\nX,Y,X,Y\n0,0.1,0,0.2", "put a name above each X"),
+        ("Eb/N0,BER\ndB,-\n0,0.1", "gives Eb/N0"),
+        ("SNR,BER\ndB,%\n0,0.1", "is scaled"),
         ("N,BER\n4,0.1", "no column is named SNR"),
         ("SNR,Known SNR,EP\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
         ("SNR,EP,Known SNR\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
@@ -138,6 +203,7 @@ def test_refusals(read, text, message):
     st.dictionaries(st.floats(-50, 50), st.tuples(st.floats(0, 1), st.none() | st.floats(0, 1)), min_size=1),
     st.sampled_from([",.", ";,", ";.", "\t,", "\t.", "|."]),
 )
+@pytest.mark.filterwarnings("ignore:.*which is empty")
 def test_any_table_comes_back(tmp_path_factory, table, marks):
     rows = [["SNR", "A", "B"], *(["" if v is None else repr(v) for v in (x, *ys)] for x, ys in table.items())]
     path = tmp_path_factory.getbasetemp() / "any.csv"
@@ -145,6 +211,38 @@ def test_any_table_comes_back(tmp_path_factory, table, marks):
     found = [list(zip(curve.x, curve.y, strict=True)) for curve in load_curves(path, "snr_db")]
     wanted = [sorted((x, ys[i]) for x, ys in table.items() if ys[i] is not None) for i in (0, 1)]
     assert found == [points for points in wanted if points]
+
+
+@given(
+    st.dictionaries(
+        st.from_regex(r"[K-M]{1,3}(, K=[1-9]| list)?", fullmatch=True),
+        st.dictionaries(st.integers(-9, 9), st.floats(0, 1), min_size=1, max_size=4),
+        min_size=1,
+        max_size=3,
+    ),
+    st.sampled_from(["wide", "long", "digitised"]),
+    st.sampled_from(",;\t "),
+    st.sampled_from(["nan", "#NV", "{}"]),
+    st.booleans(),
+)
+@settings(max_examples=100)
+def test_named_curves_come_back_from_any_layout(tmp_path_factory, curves, layout, separator, gap, numbered):
+    frame = pd.DataFrame({name: pd.Series(points) for name, points in curves.items()}).rename_axis("SNR")
+    if layout == "digitised":
+        pairs = [[f"{x},{y}" for x, y in points.items()] for points in curves.values()]
+        rows = [
+            [f"{name} FER," for name in curves],
+            ["X,Y"] * len(curves),
+            *zip_longest(*pairs, fillvalue=","),
+        ]
+        text = "\n".join(map(",".join, rows))
+    else:
+        long = frame.reset_index().melt("SNR", var_name="receiver", value_name="FER")
+        table = long if layout == "long" else frame.add_suffix(" FER").reset_index()
+        text = table.to_csv(sep=separator, na_rep=gap, index=numbered and separator != " ")
+    (path := tmp_path_factory.getbasetemp() / "named.csv").write_text(text)
+    found = {(c.label, c.metric): dict(zip(c.x, c.y, strict=True)) for c in load_curves(path, "snr_db")}
+    assert found == {(name, "bler"): points for name, points in curves.items()}
 
 
 @given(st.text('SNRBExy,;\t \n"#0123.-', max_size=60))

@@ -67,6 +67,7 @@ def test_whatever_numpy_writes_is_read_exactly(table, separator, decimal_comma):
         ("0.1,oops\n0.3,0.4", "line 1, column 2.*'oops'"),
         ("0.1x\n0.3", "line 1, column 1"),
         ("#N/A,#N/A\n0.3,0.4", "line 1, column 1"),
+        ("0,1;0,2\n#NV;#WERT!\n0,3;0,4", "line 2, column 1"),
         ("NaN,NaN\n0.3,0.4", "line 1, column 1"),
         ("0.1,0.2\n\n,0.4", "line 3, column 1.*empty cell"),
         ("0.1,0.2\n0.3,(0.4)", "line 2, column 2"),
