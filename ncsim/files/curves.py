@@ -184,6 +184,7 @@ def _rate_columns(
             continue  # It holds the numbers of the rows, or nothing.
         if i not in filled:
             why = "is empty"
+            kept += [i] * (names.count(names[i - 1]) > 1)  # It still parts its own X from the next one.
         elif _SPREAD.search(names[i]) and (spread in bare if spread else kept):
             why = "reads as a rate's interval: rename it if it is a curve"
         elif _metrics(names[i]) or (

@@ -28,6 +28,8 @@ def read_sheet(text: str, is_axis: Callable[[str], object]) -> tuple[str, list[s
             f"line {wrong[0][0]} has {len(wrong[0][1])} cells, and the header {len(names)}: name each column once, "
             "quote a name that holds a separator, write nan for a gap, and put semicolons between decimal commas"
         )
+    if [cells[0].lower() for _, cells in body].count("total") == 1:
+        raise InputError("its row of totals is no point of a curve: delete it")
     titles = [cells for _, cells in rows[:head]]
     above, rates = titles[-1] if titles else [], [name for name in names if name and not is_axis(name)]
     if _is_digitised(names) and titles:

@@ -138,9 +138,11 @@ def test_columns_that_hold_no_rates_are_named(read, head, notice):
         assert read(f"{head}\n-1,0.3,0.2,0.4\n2,0.02,0.01,0.03") == [("theirs", "ber", B)]
 
 
-def test_remarks_and_a_nameless_axis_get_a_notice(read):
+def test_remarks_an_empty_curve_and_a_nameless_axis_get_a_notice(read):
     with pytest.warns(UserWarning, match="skipped the column 'remark'"):
         assert read("SNR,BER,remark\n-1,0.3,low SNR\n2,0.02,done") == [("theirs", "ber", B)]
+    with pytest.warns(UserWarning, match="skipped the column 'A', which is empty"):
+        assert read("A,,B,\nX,Y,X,Y\n,,-1,0.3\n,,2,0.02") == [("B", None, B)]
     with pytest.warns(UserWarning, match="the first column has no name, and is taken as SNR"):
         assert read(",BER\n-1,0.3\n2,0.02") == [("theirs", "ber", B)]
 
@@ -176,6 +178,7 @@ def test_a_swept_number_is_found_by_any_of_its_names(read):
         ("A,B\nX,Y,X,Y\n0,0.1,0,0.2", "put a name above each X"),
         ("Eb/N0,BER\ndB,-\n0,0.1", "gives Eb/N0"),
         ("SNR,BER\ndB,%\n0,0.1", "is scaled"),
+        ("method,SNR,BER\nEP,0,0.1\nEP,2,0.01\nTotal,2,0.11", "row of totals"),
         ("N,BER\n4,0.1", "no column is named SNR"),
         ("SNR,Known SNR,EP\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
         ("SNR,EP,Known SNR\n0,0.1,0.2", "both 'SNR' and 'Known SNR'"),
