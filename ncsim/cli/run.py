@@ -49,12 +49,13 @@ def run(
     with stop_on_interrupt() as stop, display.LiveProgress(infos, folder) as progress:
         results = campaign.run(experiment, folder, progress=progress, stop=stop)
     target = max(curve.budget.target_bler for curve in experiment.curves)
-    asked = {"bler": target} if target else {}
+    asked = ["bler"] if target else []
     if table or not sys.stdout.isatty():
         display.print_results(results, experiment.per_user, asked)
     if sys.stdout.isatty():
-        answers = [display.print_answer(results, experiment.per_user, *each) for each in [(), *asked.items()]]
-        if not all(answers) and not table:
+        answered = display.print_answer(results, experiment.per_user)
+        answered &= not target or display.print_answer(results, experiment.per_user, "bler", target)
+        if not answered and not table:
             display.print_results(results, experiment.per_user, asked)
     print(
         f"Table and plots: {folder / 'results.csv'}, {folder / results.metrics[0]}.png and more beside them"

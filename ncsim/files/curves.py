@@ -40,18 +40,8 @@ _AXES = {
     "any": re.compile(r"^\W*(?:x\d*\W*(?:db)?|db)\W*$", re.I),
 }
 _SHOWN = {"ebno_db": "Eb/N0", "snr_db": "SNR"}
-_LABELS = (
-    "label",
-    "curve",
-    "legend",
-    "name",
-    "scheme",
-    "demapper",
-    "detector",
-    "method",
-    "receiver",
-    "decoder",
-)
+_LABELS = ["label", "curve", "legend", "name", "scheme", "demapper", "detector", "method"]
+_LABELS += ["receiver", "decoder", "algorithm"]
 
 
 class ForeignCurve(NamedTuple):
@@ -98,7 +88,7 @@ def _curves(
         # A data frame's row numbers have no name. Its axis is then the column that names no rate.
         if names[0] or counts_up(cells[0], 1) or len({bool(_metrics(name)) for name in names[1:]}) > 1:
             raise InputError(
-                f"no column is named {shown}: the header has {', '.join(names):.80}. Rename the axis"
+                f"no column is named {shown}: the header has {', '.join(names):.80}. Rename one, or set --axis"
             )
         notes.append(f"the first column has no name, and is taken as {shown}")
     kinds = kinds if any(kinds) else ["any", *kinds[1:]]
@@ -117,15 +107,12 @@ def _curves(
     curves, labelled = [], dict[str, list[Row]]()
     for row, *words in zip(body, *(filled_on(cells[i]) for i in tags), strict=True):
         labelled.setdefault(", ".join(filter(None, words)), []).append(row)
-    for (y, x), (name, rows) in itertools.product(
-        _pairs(names, kinds, columns, axis).items(), labelled.items()
-    ):
+    pairs = _pairs(names, kinds, columns, axis)
+    for (y, x), (name, rows) in itertools.product(pairs.items(), labelled.items()):
         stated = names[y] if ours else next(iter(_metrics(names[y])), None)
         metric = stated or next(iter(_metrics(name)), usual)
-        words = [
-            name if stated else _name_of_curve(name, metric),
-            "" if ours else _name_of_curve(names[y], metric),
-        ]
+        words = [name if stated else _name_of_curve(name, metric)]
+        words += [] if ours else [_name_of_curve(names[y], metric)]
         if len(points := _points(rows, x, y)):
             curves.append(ForeignCurve(", ".join(filter(None, words)) or stem, metric, *points.T))
     return curves, notes

@@ -47,7 +47,7 @@ def read_sheet(text: str, is_axis: Callable[[str], object]) -> tuple[str, list[s
 
 def filled_on(cells: list[str]) -> list[str]:
     """Return the cells with each name repeated over the empty ones after it, as merged cells are meant."""
-    return list(itertools.accumulate(cells, lambda last, cell: cell or last))
+    return list(itertools.accumulate(cells, lambda last, cell: cell or last, initial=""))[1:]
 
 
 def _is_digitised(names: list[str]) -> bool:

@@ -97,9 +97,8 @@ class Chart:
         if self.log:
             y = np.concatenate([[], *(np.r_[self.heights(c), self.bounds(c)[:, 1]] for c in self.lines)])
             y = y[y > 0] if (y > 0).any() else np.array([1e-4, 0.5])
-            return max(
-                10.0 ** math.floor(math.log10(0.5 * y.min())), self.bottom or 0
-            ), self.top or 2 * y.max()
+            decade = 10.0 ** math.floor(math.log10(0.5 * y.min()))
+            return max(decade, self.bottom or 0), self.top or 2 * y.max()
         y = np.concatenate([[], *(np.r_[c.y, c.low, c.high] if self.bands else c.y for c in self.lines)])
         y = y[np.isfinite(y)] if np.isfinite(y).any() else np.array([0.0, 1.0])
         bottom = y.min() if self.bottom is None else self.bottom
@@ -112,11 +111,8 @@ class Chart:
             return self
         ends = [checks.number("an end of ylim", end) for end in as_list(ylim)]
         if len(ends) != 2 or not (0 if self.log else -math.inf) < ends[0] < ends[1]:
-            raise InputError(
-                "ylim is the bottom and the top of the axis, such as 1e-5,1"
-                + ", both above 0" * self.log
-                + f"; got {ylim!r}"
-            )
+            form = "such as 1e-5,1" + ", both above 0" * self.log
+            raise InputError(f"ylim is the bottom and the top of the axis, {form}; got {ylim!r}")
         return replace(self, ylim=(ends[0], ends[1]))
 
     def tick_step(self) -> float | None:

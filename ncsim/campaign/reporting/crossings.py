@@ -51,10 +51,8 @@ def _cross(curve: pd.DataFrame, metric: str, level: float, axis: str) -> tuple[f
     notes = [f"rises above the level at {at:g} dB" for at in x[below:][rate[below:] > level][:1]]
     if rate[0] < level:
         notes += ["add frames to be sure"] * bool(high[0] > level)
-        start = (
-            "never crosses: " * bool(rate.max() <= level) + f"already below at its first point, {x[0]:g} dB"
-        )
-        return *nowhere, "; ".join([start, *notes])
+        start = f"{'' if rate.max() > level else 'never crosses: '}already below at its first point"
+        return *nowhere, "; ".join([f"{start}, {x[0]:g} dB", *notes])
 
     # An error-free point has no place on a logarithmic axis; its upper bound, if lower, stands in for it.
     estimate = _between(x, np.where(rate > 0, rate, np.minimum(high, level)), below, level)

@@ -114,11 +114,10 @@ def of_report(
     foreign, usual = read_overlay(results, overlay, x), metrics[0]
     for path in dict.fromkeys(path for path, _ in foreign):
         named = {curve.metric for source, curve in foreign if source == path}
-        if lacking := sorted(map(str, named - {None, *metrics})):
-            cause = f"it gives {' and '.join(lacking)}, which these runs did not measure"
-            if len(lacking) == len(named):
-                raise InputError(f"cannot draw {path}: {cause}")
-            notices.warn(f"a part of {path} is left out: {cause}")
+        if lacking := " and ".join(sorted(map(str, named - {None, *metrics}))):
+            if not named & {None, *metrics}:
+                raise InputError(f"cannot draw {path}: it gives {lacking}, which these runs did not measure")
+            notices.warn(f"a part of {path} is left out: it gives {lacking}, of which no figure is drawn")
         if None in named:
             notices.warn(
                 f"{path} names no rate, so it is drawn as {usual.upper()}: else name one in its header"

@@ -61,7 +61,7 @@ def title(key: str) -> str:
     if kind == "assume" and key not in NAMES:
         true = NAMES.get(option) or NAMES.get(f"channel.{option}", option.replace("_", " "))
         return f"Assumed {true[0].lower()}{true[1:]}"
-    return NAMES.get(key) or option.replace("_", " ").capitalize() + f" of the {kind}" * bool(kind)
+    return NAMES.get(key, option[0].upper() + option[1:].replace("_", " ") + f" of the {kind}" * bool(kind))
 
 
 def _without(info: CurveInfo, key: str) -> CurveInfo:
