@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from rich.table import Table
 
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels, shared_settings
-from ncsim.campaign.reporting.crossings import common_level
+from ncsim.campaign.reporting.crossings import OPEN_NOTE, common_level
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.campaign.running.runner import Progress
@@ -45,9 +45,9 @@ def print_table(frame: pd.DataFrame, title: str | None = None) -> None:
     console.print(table)
 
 
-def print_results(results: Results, per_user: bool) -> None:
-    """Print the points, each user's too if asked, and what a note on them means."""
-    tables = [results.summary(), *([results.per_user().summary()] if per_user else [])]
+def print_results(results: Results, per_user: bool, asked: Collection[str] = ()) -> None:
+    """Print the points with the rates ``asked`` about, each user's too if wanted, and what a note on them means."""
+    tables = [results.summary(asked), *([results.per_user().summary(asked)] if per_user else [])]
     for table in tables:
         if len(table):
             print_table(table)
@@ -57,16 +57,15 @@ def print_results(results: Results, per_user: bool) -> None:
         print("A rate from few erroneous frames is rough, and reads high if --target-errors ended its point.")
 
 
-def print_answer(results: Results, per_user: bool) -> bool:
+def print_answer(results: Results, per_user: bool, metric: str = "", wanted: float = _USUAL_LEVEL) -> bool:
     """Print the SNR that each curve needs, and the best one's gains. Return False if no curve crosses a level."""
-    metric, table = results.metrics[0], results.to_dataframe()
-    name = metric.upper()
-    if (level := common_level(table, metric, _USUAL_LEVEL)) is None:
+    metric, table = metric or results.metrics[0], results.to_dataframe()
+    if (level := common_level(table, metric, wanted)) is None:
         return False
-    if level != _USUAL_LEVEL:
-        if results.crossings(_USUAL_LEVEL, metric)["low"].notna().any():
-            _print_needs(results, metric, _USUAL_LEVEL)
-        print(f"Not every curve crosses {name} {_USUAL_LEVEL:g}, so they are compared at {level:g}.")
+    if level != wanted:
+        if wanted < 1 and results.crossings(wanted, metric)["low"].notna().any():
+            _print_needs(results, metric, wanted)
+        print(f"Not every curve crosses {metric.upper()} {wanted:g}, so they are compared at {level:g}.")
     if not _print_needs(results, metric, level):
         print("An interval is open where the counts are too few: raise --max-frames, or add SNRs.")
         if (sure := common_level(table, metric, level, surely=True)) and sure != level:
@@ -85,7 +84,7 @@ def _print_needs(results: Results, metric: str, level: float) -> bool:
     ahead = gains[gains["label"] == best].set_index("over").reindex(found["label"])
     columns = {"curve": found["label"], f"{DECIBELS[axis]} dB": _with_intervals(found, axis)}
     columns |= {"gain of the best": _with_intervals(ahead, "gain_db")} if len(gains) else {}
-    notes = found["note"].where(~found["note"].str.startswith("add "), "")
+    notes = found["note"].str.removesuffix(OPEN_NOTE).str.removesuffix("; ")
     columns |= {"note": notes} if any(notes) else {}
     print_table(pd.DataFrame(columns), f"At {metric.upper()} {level:g} (95% intervals)")
     return not np.isinf(found[["low", "high"]]).any(axis=None)
@@ -103,6 +102,7 @@ def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None 
     axis = crossings.columns[1]
     print_table(_in_decibels(crossings, axis, f"{DECIBELS[axis]} dB"), f"At {level}")
     if gains is not None and len(gains):
+        gains = gains.assign(note=["see its curves' notes" * bool(note) for note in gains["note"]])
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
 
 

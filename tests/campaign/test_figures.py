@@ -3,15 +3,16 @@
 import re
 import xml.etree.ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 from scipy import stats
 
-from ncsim import InputError
+from ncsim import InputError, cube_split
 from ncsim.campaign import Results, load_results, run
-from ncsim.campaign.reporting import exports, plots, swept
+from ncsim.campaign.reporting import exports, figures, plots, swept
 from ncsim.campaign.reporting.tally import BY_USER
 from ncsim.campaign.running.schedule import Outcome
 from tests.campaign.stand_in import experiment, simulate, true_crossing
@@ -75,6 +76,26 @@ def test_a_run_with_one_snr_is_drawn_over_its_sweep(tmp_path, monkeypatch):
 def test_any_swept_number_is_an_axis(settings, axis, labels, x):
     lines = drawn(measure(**{"demapper": "ep", "snr": 0} | settings), x=axis)
     assert {label: line[0] for label, line in lines.items()} == dict.fromkeys(labels, x)
+
+
+@pytest.mark.parametrize(
+    ("key", "settings", "title"),
+    [
+        ("assume.gains", {}, "Assumed gain (linear)"),
+        ("assume.spread-deg", {"fading": "correlated"}, "Assumed angular spread (degrees)"),
+        ("assume.spacing", {"fading": "correlated"}, "Assumed antenna spacing (wavelengths)"),
+        ("assume.angles", {"fading": "correlated", "users": 1}, "Assumed angle (degrees)"),
+        ("assume.speed_kmh", {"channel": "tdl-c"}, "Assumed speed (km/h)"),
+        ("assume.carrier_ghz", {"channel": "tdl-c"}, "Assumed carrier frequency (GHz)"),
+        ("list_size", {"code": "polar"}, "List size of the code"),
+    ],
+)
+def test_an_assumed_number_is_an_axis_with_a_title_in_words(key, settings, title):
+    chart = figures.chart(measure(demapper="ep", snr=0, sweep={key: [1, 2, 4]}, **settings), "ber", key)
+    assert (chart.x_name, [(line.label, list(line.x)) for line in chart.lines]) == (
+        title,
+        [("EP", [1, 2, 4])],
+    )
 
 
 def test_a_curve_without_the_number_is_a_level():
@@ -178,13 +199,33 @@ def test_no_two_variants_look_alike():
 
 
 def test_an_overlay_goes_to_the_plot_of_its_metric_and_widens_it(tmp_path):
-    (path := tmp_path / "theirs.csv").write_text("SNR;BER EP;FER ML\n0;0,1;0,5\n9;1e-9;\n")
+    (path := tmp_path / "theirs.csv").write_text("SNR;BER EP;FER ML\n0;0,1;1,003\n9;2e-5;\n")
     results = measure(demapper="ep", snr="0,1")
     with pytest.warns(UserWarning, match="no curve of the SER"):
         assert list(drawn(results, "ser", overlay=path)) == ["EP"]
-    assert drawn(results, "bler", overlay=[path])["ML"] == [[0], [0.5]]
-    assert drawn(results, "ber", overlay=path)["EP (theirs)"] == [[0, 9], [0.1, 1e-9]]
-    assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim()[0] < 1e-9
+    assert drawn(results, "bler", overlay=[path])["ML"] == [[0], [1]]  # A digitiser does not clip.
+    assert drawn(results, "ber", overlay=path)["EP (theirs)"] == [[0, 9], [0.1, 2e-5]]
+    assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim()[0] < 2e-5
+
+
+def test_a_curve_of_theory_does_not_flatten_the_run(tmp_path):
+    (path := tmp_path / "theirs.csv").write_text("SNR,ber_theory\n0,0.08\n20,1e-45\n")
+    results = measure(demapper="ep", snr="0,1")
+    own = results.plot(ax=plots.new_axes()).get_ylim()[0]
+    with pytest.warns(UserWarning, match=r"'theory' of .*theirs.csv leaves the plot .* --ylim"):
+        assert results.plot(ax=plots.new_axes(), overlay=path).get_ylim() == (own / 100, 1)
+    assert results.plot(ax=plots.new_axes(), overlay=path, ylim=(1e-50, 0.5)).get_ylim() == (1e-50, 0.5)
+    assert results.plot("goodput", plots.new_axes(), ylim=(0, 3)).get_ylim() == (0, 3)
+
+
+def test_a_long_label_is_broken_in_latex():
+    label = "POCIS (num_iter=2), tdl-c(delay_spread_ns=1000, speed_kmh=250), Eb/N0 6 dB"
+    chart = figures.chart(measure(demapper="ep", label=label, snr=0), "ber", None)
+    (entry,) = tex_tables(exports.tex(chart, 8.8).decode())
+    lines = entry.replace(r"\_", "_").split(r"\\{}")
+    assert " ".join(lines) == label
+    assert max(map(len, lines)) <= 46  # What pdflatex fits under the axes.
+    assert list(tex_tables(exports.tex(chart, 30).decode())) == [exports.as_text(label)]
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -214,6 +255,30 @@ def test_every_format_holds_the_table(tmp_path):
     width = xml.etree.ElementTree.parse(tmp_path / "ber.svg").getroot().get("width")
     assert float(width.removesuffix("pt")) == pytest.approx(8.8 / 2.54 * 72)
     assert "width=8.80cm" in text
+
+
+def test_no_setting_of_matplotlib_reaches_a_saved_figure(tmp_path):
+    results = measure(demapper="ep", snr="0,40")
+
+    def saved():
+        results.save(tmp_path, formats="png", metrics=["ber"], width_cm=8.8)
+        return (tmp_path / "ber.png").read_bytes(), cube_split(2, 1)._repr_html_()
+
+    theirs = {"text.usetex": True, "savefig.bbox": "tight", "font.size": 30, "font.family": ["serif"]}
+    theirs |= {"figure.subplot.left": 0.5, "savefig.transparent": True, "axes.grid.axis": "x"}
+    with matplotlib.rc_context(theirs):
+        styled = saved()
+        assert {key: matplotlib.rcParams[key] for key in theirs} == theirs
+        legend = results.plot(ax=plots.new_axes()).get_legend().get_texts()
+    assert styled == saved()
+    assert [text.get_usetex() for text in legend] == [False, False]  # LaTeX would cut one at its "%".
+
+
+def test_a_figure_that_fails_costs_no_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "pictures", lambda *arguments: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        measure(tmp_path, snr=0)
+    assert list(pd.read_csv(tmp_path / "results.csv").label) == ["EP", "MMSE-SIA"]
 
 
 def test_bands_can_be_left_out(tmp_path):

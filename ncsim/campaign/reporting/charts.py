@@ -13,6 +13,8 @@ from ncsim.campaign.describing.labels import shared_settings
 from ncsim.campaign.reporting import swept
 from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
 from ncsim.catalog.demappers import DEMAPPERS
+from ncsim.catalog.values import as_list
+from ncsim.support import InputError, checks
 
 NAMES = {
     "ber": "Bit error rate",
@@ -24,6 +26,7 @@ NAMES = {
     "tv": "Total variation from the exact marginals",
     "goodput": "Goodput (bits/channel use)",
 }
+RING_LABEL = "detected blocks reused"
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#7F7F7F", "#56B4E9"),
     *("#E69F00", "#882255", "#999933", "#332288", "#AA4499", "#44AA99", "#661100"),
@@ -47,6 +50,7 @@ class Line:
     high: np.ndarray
     style: dict[str, Any]
     reused: np.ndarray | bool = False
+    noted: np.ndarray | bool = False
 
     @classmethod
     def bare(cls, label: str, x: Any, y: Any, **style: Any) -> "Line":
@@ -67,6 +71,8 @@ class Chart:
     bottom: float | None = None
     top: float | None = None
     bands: bool = True
+    ring_label: str = RING_LABEL
+    ylim: tuple[float, float] | None = None
 
     def heights(self, line: Line) -> np.ndarray:
         """Return where a line's markers are; NaN where it has none."""
@@ -77,21 +83,37 @@ class Chart:
         return np.c_[line.x, line.high][(line.y == 0) & (line.high > 0) & self.log]
 
     def rings(self) -> np.ndarray:
-        """Return the ``[x, y]`` of all points whose detected blocks were reused."""
-        shown = [np.c_[c.x, np.fmin(self.heights(c), c.high)][c.reused & (c.y >= 0)] for c in self.lines]
+        """Return the ``[x, y]`` of all points whose detected blocks were reused, or of the crossings with a note."""
+        shown = [
+            np.c_[c.x, np.fmin(self.heights(c), c.high)][(c.reused | c.noted) & ~np.isnan(c.y)]
+            for c in self.lines
+        ]
         return np.concatenate([np.empty((0, 2)), *shown])
 
     def y_limits(self) -> tuple[float, float]:
-        """Return the range of the y axis."""
+        """Return the range of the y axis: ``ylim``, or else what holds the lines, as far down as ``bottom``."""
+        if self.ylim:
+            return self.ylim
         if self.log:
             y = np.concatenate([[], *(np.r_[self.heights(c), self.bounds(c)[:, 1]] for c in self.lines)])
             y = y[y > 0] if (y > 0).any() else np.array([1e-4, 0.5])
-            return 10.0 ** math.floor(math.log10(0.5 * y.min())), self.top or 2 * y.max()
+            decade = 10.0 ** math.floor(math.log10(0.5 * y.min()))
+            return max(decade, self.bottom or 0), self.top or 2 * y.max()
         y = np.concatenate([[], *(np.r_[c.y, c.low, c.high] if self.bands else c.y for c in self.lines)])
         y = y[np.isfinite(y)] if np.isfinite(y).any() else np.array([0.0, 1.0])
         bottom = y.min() if self.bottom is None else self.bottom
         margin = 0.05 * (y.max() - bottom) or 0.5
         return bottom - margin * (self.bottom is None), y.max() + margin
+
+    def limited(self, ylim: Sequence[float] | str | None) -> "Chart":
+        """Return it with this range of the y axis, if one is given: two numbers, or their text with a comma."""
+        if ylim is None:
+            return self
+        ends = [checks.number("an end of ylim", end) for end in as_list(ylim)]
+        if len(ends) != 2 or not (0 if self.log else -math.inf) < ends[0] < ends[1]:
+            form = "such as 1e-5,1" + ", both above 0" * self.log
+            raise InputError(f"ylim is the bottom and the top of the axis, {form}; got {ylim!r}")
+        return replace(self, ylim=(ends[0], ends[1]))
 
     def tick_step(self) -> float | None:
         """Return a step that puts the ticks where points were simulated, if those lie on a grid through 0."""
@@ -166,9 +188,13 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
 
 def of_crossings(series: Sequence[Series], axis: str, decibels: str, level: str) -> Chart:
     """Return the SNR that is needed against the column ``axis``. The rows are those of the crossings."""
-    lines = [_line(label, rows, axis, decibels, style) for label, rows, style in _styled(series)]
+    lines = [
+        replace(_line(label, rows, axis, decibels, style), noted=np.array(rows["note"] != ""))
+        for label, rows, style in _styled(series)
+    ]
     title = shared_settings([info for _, info, _ in series])
-    return Chart(title, _x_name(axis), f"{DECIBELS[decibels]} needed for a {level} (dB)", lines)
+    y_name = f"{DECIBELS[decibels]} needed for a {level} (dB)"
+    return Chart(title, _x_name(axis), y_name, lines, ring_label="has a note in the table of crossings")
 
 
 def foreign(label: str, x: np.ndarray, y: np.ndarray, number: int) -> Line:
@@ -183,7 +209,7 @@ def _styled(series: Sequence[Series]) -> list[tuple[str, pd.DataFrame, dict[str,
 
 
 def _x_name(axis: str) -> str:
-    return f"{DECIBELS[axis]} (dB)" if axis in DECIBELS else swept.NAMES.get(axis, axis.replace("_", " "))
+    return f"{DECIBELS[axis]} (dB)" if axis in DECIBELS else swept.title(axis)
 
 
 def _line(label: str, rows: pd.DataFrame, axis: str, metric: str, style: dict[str, Any]) -> Line:

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,23 +12,23 @@ from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.settings import spelled
 from ncsim.campaign.reporting import charts, exports, plots, swept
 from ncsim.campaign.reporting.charts import Chart, Series
+from ncsim.campaign.reporting.measured import Measured
 from ncsim.campaign.reporting.table import ERROR_RATES
 from ncsim.catalog.values import as_list
 from ncsim.files.curves import ForeignCurve, load_curves
 from ncsim.support import InputError, checks, notices
 from ncsim.support.disk import PathLike
 
-if TYPE_CHECKING:
-    from ncsim.campaign.reporting.results import Results
-
 _PICTURES = ("png", "pdf", "svg")
 FORMATS = (*_PICTURES, "tex", "mat")
 MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
+# A digitiser's click may miss a rate of 0 or 1 by this share of the curve's height.
+_CLICK = 0.05
 
 Overlay = PathLike | Sequence[PathLike]
 
 
-def chart(results: "Results", metric: str, x: str | None, level: float | None = None) -> Chart:
+def chart(results: Measured, metric: str, x: str | None, level: float | None = None) -> Chart:
     """Return the chart of a metric, or with a ``level`` that of the SNR which is needed to reach it."""
     metric = checks.choice("metric", metric.replace("-", "_"), charts.NAMES)
     decibels, key = results.axes(x, crossed=level is not None)
@@ -43,7 +42,7 @@ def chart(results: "Results", metric: str, x: str | None, level: float | None = 
     return charts.of_crossings(_series(results, rows, key), key, decibels, f"{metric.upper()} of {level:g}")
 
 
-def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Series]:
+def _series(results: Measured, table: pd.DataFrame, key: str | None) -> list[Series]:
     """Return each curve's rows, or with a ``key`` those of each line of curves."""
     curves = results.curves
     series = [
@@ -72,7 +71,7 @@ def _series(results: "Results", table: pd.DataFrame, key: str | None) -> list[Se
     ]
 
 
-def read_overlay(results: "Results", overlay: Overlay, x: str | None) -> list[tuple[Path, ForeignCurve]]:
+def read_overlay(results: Measured, overlay: Overlay, x: str | None) -> list[tuple[Path, ForeignCurve]]:
     """Return the curves in the files, over the axis of these results' plots."""
     decibels, key = results.axes(x)
     paths = dict.fromkeys([overlay] if isinstance(overlay, str | os.PathLike) else overlay)
@@ -82,50 +81,70 @@ def read_overlay(results: "Results", overlay: Overlay, x: str | None) -> list[tu
 
 def overlaid(base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str) -> Chart:
     """Return the chart with the curves of its metric. Those that name no metric have the ``usual`` one."""
-    lines = list(base.lines)
+    # A curve of theory falls without end, so it may add two decades to a logarithmic axis, and no more.
+    lines, bottom = list(base.lines), base.y_limits()[0] / 100 if base.log else base.bottom
     for path, curve in curves:
         if (curve.metric or usual) != metric or metric == "tv":
             continue
         top = 1 if metric in ERROR_RATES else np.inf
-        if len(wrong := curve.y[(curve.y < 0) | (curve.y > top)]):
+        y = np.clip(curve.y, 0, top)
+        if len(wrong := curve.y[abs(curve.y - y) > _CLICK * y.max()]):
             raise InputError(
                 f"cannot draw {path}: the curve {curve.label!r} has {wrong[0]:g}, which is no {base.y_name.lower()}. "
                 "Give each column a header, such as SNR or BER, and take no logarithms or percentages"
             )
+        if base.log and not base.ylim and np.any((y > 0) & (y < bottom)):
+            notices.warn(f"{curve.label!r} of {path} leaves the plot under {bottom:g}: --ylim sets the axis")
         names = [curve.label, f"{curve.label} ({path.stem})", f"{curve.label} ({len(lines) + 1})"]
         label = next(name for name in names if name not in [line.label for line in lines])
-        lines.append(charts.foreign(label, curve.x, curve.y, len(lines) - len(base.lines)))
-    return replace(base, lines=lines)
+        lines.append(charts.foreign(label, curve.x, y, len(lines) - len(base.lines)))
+    return replace(base, lines=lines, bottom=bottom)
 
 
 def of_report(
-    results: "Results", x: str | None, metrics: Sequence[str], overlay: Overlay, levels: Mapping[str, float]
+    results: Measured,
+    x: str | None,
+    metrics: Sequence[str],
+    overlay: Overlay,
+    levels: Mapping[str, float],
+    ylim: Sequence[float] | str | None = None,
+    users: Measured | None = None,
 ) -> dict[str, Chart]:
-    """Return a report's charts by the stems of their files."""
+    """Return a report's charts by the stems of their files. ``ylim`` is for the error rates, if any are drawn."""
     foreign, usual = read_overlay(results, overlay, x), metrics[0]
     for path in dict.fromkeys(path for path, _ in foreign):
         named = {curve.metric for source, curve in foreign if source == path}
+        if lacking := " and ".join(sorted(map(str, named - {None, *metrics}))):
+            if not named & {None, *metrics}:
+                raise InputError(f"cannot draw {path}: it gives {lacking}, which these runs did not measure")
+            notices.warn(f"a part of {path} is left out: it gives {lacking}, of which no figure is drawn")
         if None in named:
             notices.warn(
                 f"{path} names no rate, so it is drawn as {usual.upper()}: else name one in its header"
             )
-        elif not named & set(metrics):
-            raise InputError(
-                f"cannot draw {path}: it gives {min(map(str, named))}, which these runs did not measure"
-            )
-    found = {metric: overlaid(chart(results, metric, x), metric, foreign, usual) for metric in metrics}
+    limits = dict.fromkeys(set(metrics) & set(ERROR_RATES) or metrics, ylim)
+    found = {m: overlaid(chart(results, m, x).limited(limits.get(m)), m, foreign, usual) for m in metrics}
+    if users is not None:
+        found |= {
+            f"{m}_users": chart(users, m, x).limited(limits.get(m)) for m in users.metrics if m in metrics
+        }
     if levels and results.axes(x, crossed=True)[1]:
         found |= {f"{metric}_crossings": chart(results, metric, x, level) for metric, level in levels.items()}
     return found
+
+
+def checked_formats(formats: Iterable[str], width_cm: float | None) -> list[str]:
+    """Return the extensions of these formats, or refuse them or the width."""
+    if width_cm is not None:
+        checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
+    return [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
 
 
 def files(
     found: Mapping[str, Chart], formats: Iterable[str], bands: bool, width_cm: float | None
 ) -> dict[str, bytes]:
     """Return the charts' files by name."""
-    kinds = [checks.choice("format", spelled(kind).lstrip("."), FORMATS) for kind in as_list(formats)]
-    if width_cm is not None:
-        checks.number("the width in cm", width_cm, MIN_WIDTH_CM, MAX_WIDTH_CM)
+    kinds = checked_formats(formats, width_cm)
     made: dict[str, bytes] = {}
     for stem, each in found.items():
         each = replace(each, bands=bands)

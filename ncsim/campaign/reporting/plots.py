@@ -16,10 +16,11 @@ from matplotlib.transforms import ScaledTranslation
 
 from ncsim.campaign.reporting import charts
 from ncsim.campaign.reporting.charts import Chart, Line
+from ncsim.support.drawing import own_style
 
 SIZE = (6.4, 5.0)
 AXIS_NAMES = charts.NAMES
-BOUND_LABEL, RING_LABEL = "no errors: 95% upper bound", "detected blocks reused"
+BOUND_LABEL, RING_LABEL = "no errors: 95% upper bound", charts.RING_LABEL
 # A figure narrower than this is for a journal's column, whose captions have 8 points.
 _COLUMN_INCHES, _COLUMN_POINTS = 5, 8
 # The mark of an error-free point hangs from its upper bound: a bar, and an arrow down.
@@ -42,14 +43,15 @@ def size(width_cm: float | None) -> tuple[float, float]:
     return width, SIZE[1] + (width - SIZE[0]) * 0.55
 
 
+@own_style()
 def render(ax: Axes, kind: str) -> bytes:
     """Return the figure as the bytes of a "png", "pdf" or "svg" file."""
     buffer, figure = io.BytesIO(), ax.figure.figure
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        figure.savefig(buffer, format=kind, dpi=max(200, 200 * SIZE[0] / figure.get_figwidth()))
+    figure.savefig(buffer, format=kind, dpi=max(200, 200 * SIZE[0] / figure.get_figwidth()))
     return buffer.getvalue()
 
 
+@own_style()
 def pictures(chart: Chart, kinds: Sequence[str], width_cm: float | None) -> dict[str, bytes]:
     """Return the chart's files of these kinds."""
     if not kinds:
@@ -68,7 +70,7 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     inches = min(1.1 * inches, 1.3 * inches - 0.7)  # What is left for text that is centred on the axes.
     narrow = figure.get_figwidth() < _COLUMN_INCHES
     points = _COLUMN_POINTS if narrow else matplotlib.rcParams["font.size"]
-    if ax.lines:  # What the user has drawn there stays in view.
+    if ax.lines and not chart.ylim:  # What the user has drawn there stays in view.
         bottom, top = min(bottom, ax.dataLim.minposy if chart.log else ax.dataLim.y0), max(top, ax.dataLim.y1)
     ax.set(yscale="log" if chart.log else "linear", ylim=(bottom, top))
     for line in chart.lines:
@@ -76,10 +78,10 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     if any(len(chart.bounds(line)) for line in chart.lines):
         ax.plot([], [], color="0.3", markersize=12, label=BOUND_LABEL, **_BOUND)
     if len(rings := chart.rings()):
-        ax.plot(*rings.T, label=RING_LABEL, **_RING)
+        ax.plot(*rings.T, label=chart.ring_label, **_RING)
 
     letters = int(inches * 72 / points / 0.54)
-    ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False)
+    ax.set_title(_wrapped(chart.title, letters), fontsize=points, parse_math=False, usetex=False)
     names = [chart.x_name, _wrapped(chart.y_name, letters // 2 + 12)]
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         axis.set_label_text(name.replace("Eb/N0", "$E_b/N_0$"), fontsize=points)
@@ -89,15 +91,25 @@ def draw(ax: Axes, chart: Chart) -> Axes:
     ax.set_axisbelow(True)
     if step := chart.tick_step():
         ax.xaxis.set_major_locator(MultipleLocator(step))
-    _place_legend(ax, {_escaped(line.label): line.label for line in chart.lines}, inches, points)
+    labels = [BOUND_LABEL, *(line.label for line in chart.lines)]
+    _place_legend(ax, {_escaped(label): label for label in labels}, inches, points)
     return ax
 
 
 def legend_columns(labels: Sequence[str], ems: float) -> int:
     """Return how many columns of a legend fit into a width, which is counted in the font's size."""
-    lengths = [len(label) * 0.55 + 4.6 for label in labels]
+    lengths = [_ems(label) + 4.6 for label in labels]
     widths = {n: sum(map(max, np.array_split(lengths, n))) for n in range(1, len(labels) + 1)}
     return max([1, *(count for count, width in widths.items() if width <= ems)])
+
+
+def legend_entry(label: str, ems: float) -> str:
+    """Return a label in lines that fit into a legend of this width."""
+    return _wrapped(label, int((ems - 4.6) * len(label) / (_ems(label) or 1)))
+
+
+def _ems(text: str) -> float:
+    return sum(0.75 if sign.isupper() or sign in "=+%mw" else 0.55 for sign in text)
 
 
 def _draw_line(ax: Axes, chart: Chart, line: Line, scale: float) -> None:
@@ -131,7 +143,7 @@ def _place_legend(ax: Axes, own: dict[str, str], inches: float, points: float) -
         return
     figure, small = ax.figure.figure, max(0.833 * points, min(points, _COLUMN_POINTS - 1))
     ems = inches * 72 / small
-    texts = [_wrapped(own.get(label, label), int((ems - 4.6) / 0.55)) for label in labels]
+    texts = [legend_entry(own.get(label, label), ems) for label in labels]
     columns = legend_columns(texts, ems)
     rows = math.ceil(len(texts) / columns) + sum(text.count("\n") for text in texts)
     if np.allclose(figure.get_size_inches(), size(2.54 * figure.get_figwidth())):

@@ -3,16 +3,14 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.campaign.describing.settings import SYMBOLS, spelled
 from ncsim.campaign.describing.sweeps import KINDS
+from ncsim.campaign.reporting.tally import MeasuredCurve
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks
-
-if TYPE_CHECKING:
-    from ncsim.campaign.reporting.results import MeasuredCurve
 
 NAMES = {
     "users": "Users K",
@@ -27,6 +25,8 @@ NAMES = {
     "spacing": "Antenna spacing (wavelengths)",
     "spread_deg": "Angular spread (degrees)",
     "assume.noise_db": "Error of the assumed noise variance (dB)",
+    "angles": "Angle (degrees)",
+    "channel.carrier_ghz": "Carrier frequency (GHz)",
     "channel.speed_kmh": "Speed (km/h)",
     "channel.delay_spread_ns": "Delay spread (ns)",
     "demapper.num_iter": "Iterations of the demapper",
@@ -50,7 +50,18 @@ def numbers(info: CurveInfo) -> dict[str, float]:
         options = {name: option.default for name, option in entry.options.items()} if entry else {}
         options |= {name: literal(value) for name, value in re.findall(r"[( ](\w+)=([^,)]*)", text)}
         found |= {f"{kind}.{name}": value for name, value in options.items()}
+    # An assumption keeps its list, even where one value stands for all users.
+    found |= {key: each[0] for key, each in found.items() if isinstance(each, list) and len(each) == 1}
     return {key: value for key, value in found.items() if type(value) in (int, float)}
+
+
+def title(key: str) -> str:
+    """Return a swept number's name in words."""
+    kind, _, option = key.rpartition(".")
+    if kind == "assume" and key not in NAMES:
+        true = NAMES.get(option) or NAMES.get(f"channel.{option}", option.replace("_", " "))
+        return f"Assumed {true[0].lower()}{true[1:]}"
+    return NAMES.get(key, option[0].upper() + option[1:].replace("_", " ") + f" of the {kind}" * bool(kind))
 
 
 def _without(info: CurveInfo, key: str) -> CurveInfo:
@@ -67,7 +78,7 @@ def _without(info: CurveInfo, key: str) -> CurveInfo:
     return info.model_copy(update={"scenario": info.scenario | changed})
 
 
-def described(curves: Sequence["MeasuredCurve"]) -> tuple[list[CurveInfo], list[str]]:
+def described(curves: Sequence[MeasuredCurve]) -> tuple[list[CurveInfo], list[str]]:
     """Return the curves' descriptions and folders, once for all the users of a curve."""
     distinct = {id(curve.info): curve for curve in curves}.values()
     return [curve.info for curve in distinct], [curve.origin for curve in distinct]
