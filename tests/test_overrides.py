@@ -201,7 +201,8 @@ def test_a_method_that_is_assigned_after_the_first_use_replaces_the_graph(target
     part = getattr(link := plain(), kind)
     link.demapper.backend = "tensorflow"
     assert lost(link, "one pass") == 0
-    setattr(part, name, lambda *args, usual=getattr(part, name): RUINS[target](usual(*args)))
+    usual = getattr(part, name)
+    setattr(part, name, lambda *args: RUINS[target](usual(*args)))
     assert (lost(link, "one pass"), lost(plain(), "one pass")) == (1, 0)
 
 
@@ -321,7 +322,7 @@ def test_a_demapper_says_itself_that_it_needs_frames_or_the_channel():
     (link,) = Experiment(**sizes, demapper=Told).links().values()
     assert isinstance(link.demapper.channel, ncsim.RayleighBlockFading)
     for part in (Told, Framewise, lambda points, correlation: Framewise(points, correlation)):
-        with pytest.raises(InputError, match="(Told|Framewise) ties them together"):
+        with pytest.raises(InputError, match=r"(Told|Framewise) ties them together"):
             Experiment(**sizes, demapper=part, reuse=2)
 
 

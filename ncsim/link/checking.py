@@ -56,14 +56,14 @@ def check_link(link: Any, reuse: bool = False) -> None:
     independent = getattr(channel, "independent_blocks", False)
     check_reusable(code is not None, link.num_passes, type(channel).__name__, independent, tied)
     # A deal takes the bits from the points' labels, and goes from the interleaver's positions straight to the code.
+    for kind, name in (("link", "simulate"), ("link", "receive"), ("mapper", "indices")):
+        if overrides(getattr(link, kind, link), name):
+            raise InputError(f"reuse would skip the {kind}'s own {name}: leave reuse out")
     probe = np.arange(1, link.framing.num_blocks * sent.num_bits + 1, dtype=float)
-    skipped = {f"link's own {name}": overrides(link, name) for name in ("simulate", "receive")} | {
-        "mapper's own indices": overrides(mapper, "indices"),
-        "interleaver's own inverse, which does more than move LLRs and flip their signs": code.n
-        != len(np.intersect1d(np.abs(link.interleaver.inverse(probe)), probe)),
-    }
-    for name in filter(skipped.get, skipped):
-        raise InputError(f"reuse decodes with the code alone, and would skip the {name}: leave reuse out")
+    if len(np.intersect1d(np.abs(link.interleaver.inverse(probe)), probe)) != code.n:
+        raise InputError(
+            "the interleaver's own inverse does more than move LLRs and flip them: leave reuse out"
+        )
 
 
 def check_kinds(mapper: object, channel: object, demapper: object, code: object) -> None:

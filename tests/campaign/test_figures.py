@@ -84,7 +84,7 @@ def test_any_swept_number_is_an_axis(settings, axis, labels, x):
         ("assume.gains", {}, "Assumed gain (linear)"),
         ("assume.spread-deg", {"fading": "correlated"}, "Assumed angular spread (degrees)"),
         ("assume.spacing", {"fading": "correlated"}, "Assumed antenna spacing (wavelengths)"),
-        ("assume.angles", {"fading": "correlated", "users": 1}, "Assumed angle (degrees)"),
+        ("assume.angles", {"fading": "correlated", "users": 1}, "Assumed angle (radians)"),
         ("assume.speed_kmh", {"channel": "tdl-c"}, "Assumed speed (km/h)"),
         ("assume.carrier_ghz", {"channel": "tdl-c"}, "Assumed carrier frequency (GHz)"),
         ("list_size", {"code": "polar"}, "List size of the code"),

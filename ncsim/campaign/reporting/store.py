@@ -29,6 +29,7 @@ from ncsim.support.disk import write_atomically
 VERSION = 1
 MANIFEST, JOURNAL, LOCK = "experiment.json", "counts.jsonl", ".lock"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_UNWRITABLE = (errno.EEXIST, errno.ENOTDIR, errno.EACCES, errno.EPERM, errno.EROFS)
 _SPARE_RECORDS = 1000
 _SYNC_SECONDS = 1.0
 
@@ -159,9 +160,11 @@ def writing(folder: Path) -> Iterator[FolderStore]:
         lock = FileLock(folder / LOCK).acquire(timeout=0)
     except Timeout:
         raise InputError(f"another run is writing to {folder}: wait for it, or take another --out") from None
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"cannot keep results in {folder} ({error.strerror}): take another --out") from None
     except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno in _UNWRITABLE:
+            raise InputError(
+                f"cannot keep results in {folder} ({error.strerror}): take another --out"
+            ) from None
         if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
             raise
         raise InputError(

@@ -25,7 +25,7 @@ NAMES = {
     "spacing": "Antenna spacing (wavelengths)",
     "spread_deg": "Angular spread (degrees)",
     "assume.noise_db": "Error of the assumed noise variance (dB)",
-    "angles": "Angle (degrees)",
+    "angles": "Angle (radians)",
     "channel.carrier_ghz": "Carrier frequency (GHz)",
     "channel.speed_kmh": "Speed (km/h)",
     "channel.delay_spread_ns": "Delay spread (ns)",
