@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -40,12 +41,14 @@ class DemapperEntry(Entry):
         backends: the back ends that it has.
         check: refuses a constellation, correlation or set of options that it cannot handle.
         takes_prior: whether its call accepts a prior.
+        splits_antennas: whether it takes uncorrelated antennas one by one, see ``SignalModel``.
     """
 
     soft: bool = True
     backends: tuple[str, ...] = ("numba", "tensorflow")
     check: Callable[[Constellation, np.ndarray, Options], None] = lambda *arguments: None
     takes_prior: bool = True
+    splits_antennas: bool = True
 
 
 def check_damping(name: str, value: Any) -> float | list[float]:
@@ -127,6 +130,7 @@ def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -
         backends=("numba",),
         check=partial(_check_pilots, name),
         takes_prior=False,
+        splits_antennas=False,
     )
 
 
@@ -145,12 +149,13 @@ _BOOSTING = {
 }
 
 DEMAPPERS: dict[str, DemapperEntry] = {
-    "ep": DemapperEntry("EPDemapper", "EP", _SCHEDULE, check=_check_schedule),
+    "ep": DemapperEntry("EPDemapper", "EP", _SCHEDULE, check=_check_schedule, splits_antennas=False),
     "epak": DemapperEntry(
         "EPAKDemapper",
         "EPAK",
         _SCHEDULE | {"num_exact_iter": Option(2, partial(iterations, low=0))},
         check=_check_schedule,
+        splits_antennas=False,
     ),
     "mmse-sia": DemapperEntry("MMSESIADemapper", "MMSE-SIA", _SCHEDULE, check=_check_schedule),
     "pocis": DemapperEntry("POCISDemapper", "POCIS", {"num_iter": Option(3, iterations)}, check=_check_pocis),
@@ -162,11 +167,13 @@ DEMAPPERS: dict[str, DemapperEntry] = {
         "EPListDemapper", "EP-list", _SCHEDULE | _LIST, backends=("numba",), check=_check_schedule
     ),
     "pilot-mmse": DemapperEntry(
-        "PilotMMSEDemapper", "Pilot MMSE", check=partial(_check_pilots, "pilot-mmse")
+        "PilotMMSEDemapper", "Pilot MMSE", check=partial(_check_pilots, "pilot-mmse"), splits_antennas=False
     ),
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
-    "ep-track": DemapperEntry("EPTrackDemapper", "EP-track", _SCHEDULE, check=_check_tracking),
+    "ep-track": DemapperEntry(
+        "EPTrackDemapper", "EP-track", _SCHEDULE, check=_check_tracking, splits_antennas=False
+    ),
 }
 
 
@@ -214,6 +221,48 @@ def gives_posteriors(name: str, options: Options) -> bool:
     return entry(name).soft and not options.get("joint", False)
 
 
+def check_output(name: str, correlation: np.ndarray, options: Options, hard_out: bool) -> bool:
+    """Refuse soft outputs that it lacks, and warn of useless ones. Return whether it :func:`gives_posteriors`."""
+    if not (soft := gives_posteriors(name, options)) and not hard_out:
+        raise InputError(
+            f"{entry(name).label} gives only hard decisions with these options: pass hard_out=True"
+        )
+    if (
+        name == "epak"
+        and options["num_exact_iter"] < options["num_iter"]
+        and not is_uncorrelated(correlation)
+    ):
+        warnings.warn(
+            "EPAK's Kronecker approximation fails under correlated fading: expect high error rates",
+            stacklevel=1,
+        )
+    return soft
+
+
+def check_labels(constellation: Constellation, output: str) -> None:
+    """Refuse to give bits of points that carry none."""
+    if output == "bit" and not constellation.has_labels:
+        raise InputError(
+            f'sizes {constellation.sizes} carry no bits, since one is no power of two: take output="symbol"'
+        )
+
+
+def check_prior(name: str, given: bool) -> None:
+    """Refuse a prior that the named demapper would ignore."""
+    if given and not entry(name).takes_prior:
+        raise InputError(
+            f"{entry(name).label} takes no prior, since it searches by distance alone: leave the prior out, "
+            "or take a soft demapper such as pilot-mmse"
+        )
+
+
+def check_indices(owner: str, needed: bool, given: bool) -> None:
+    """Refuse a call that lacks the points that were sent, or gives them in vain."""
+    if needed != given:
+        verb = "needs" if needed else "does not take"
+        raise InputError(f"{owner} {verb} indices=[..., K], the points that were sent")
+
+
 class DemapperSpec(Spec[DemapperEntry]):
     """A demapper as the user gives it. Only the user's own, and :meth:`build`, load TensorFlow."""
 
@@ -242,6 +291,10 @@ class DemapperSpec(Spec[DemapperEntry]):
         if isinstance(maker := self._load(), type):
             return bool(getattr(self.instance or maker, "needs_channel", False))
         return list(self._parameters())[1:2] == ["channel"]
+
+    def runs_on_arrays(self, backend: str = "auto") -> bool:
+        """Return whether ``ncsim.arrays`` serves it, with no TensorFlow."""
+        return not (self.is_custom or self.tracks or backend == "tensorflow")
 
     def option_names(self) -> set[str]:
         return set() if self.is_custom else super().option_names()

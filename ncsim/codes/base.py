@@ -11,11 +11,12 @@ from ncsim.catalog.framing import MAX_LLR
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.graphs import in_xla, require, require_values
 from ncsim.layers.mapper import require_bits
-from ncsim.layers.shapes import require_shape, unflatten
+from ncsim.layers.shapes import unflatten
 from ncsim.layers.symbolic import symbolic
 from ncsim.layers.weights import held
 from ncsim.support import InputError, checks, notices
 from ncsim.support.overrides import overrides
+from ncsim.support.shapes import require_shape
 
 # Stands for a decoder's infinite LLR: the range of single precision ends near exp(88).
 _CERTAIN = 100.0

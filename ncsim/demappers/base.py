@@ -15,9 +15,10 @@ from ncsim.layers.base import TensorLike
 from ncsim.layers.graphs import require, require_values
 from ncsim.layers.mapper import checked_indices
 from ncsim.layers.settings import Setting
-from ncsim.layers.shapes import broadcast_blocks, noise_variances, require_shape, unflatten
+from ncsim.layers.shapes import broadcast_blocks, noise_variances, unflatten
 from ncsim.layers.trainable import ConstellationLayer, Points
 from ncsim.support import InputError, checks
+from ncsim.support.shapes import require_shape
 
 # The size of the largest tensor of one chunk of blocks; a few of them are alive at once.
 CHUNK_BYTES = 2**25
@@ -116,10 +117,7 @@ class Demapper(ConstellationLayer):
         super()._check_settings()
         catalog.check_sizes(self.constellation, self.correlation)
         catalog.check_backend(type(self).__name__, self.backend, self.backends)
-        if self.output_kind == "bit" and not self.constellation.has_labels:
-            raise InputError(
-                f'sizes {self.constellation.sizes} carry no bits, since one is no power of two: take output="symbol"'
-            )
+        catalog.check_labels(self.constellation, self.output_kind)
 
     def log_posterior(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tf.Tensor:
         """Return each user's log posterior ``[blocks, K, M]``, up to a constant for each block and user.
@@ -264,9 +262,7 @@ class Demapper(ConstellationLayer):
         return broadcast_blocks("prior", prior, y, [num_users, num_points])
 
     def _indices(self, y: tf.Tensor, indices: TensorLike | None) -> tf.Tensor | None:
-        if self.needs_indices != (indices is not None):
-            verb = "needs" if self.needs_indices else "does not take"
-            raise InputError(f"{type(self).__name__} {verb} indices=[..., K], the points that were sent")
+        catalog.check_indices(type(self).__name__, self.needs_indices, indices is not None)
         if indices is None:
             return None
         indices = checked_indices(self.convert(indices), self.constellation.sizes)

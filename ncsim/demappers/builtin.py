@@ -13,13 +13,12 @@ from ncsim.demappers import gaussian
 from ncsim.demappers.base import CHUNK_BYTES, Blocks, Demapper, Detection
 from ncsim.fading.correlation import read_only_correlation
 from ncsim.kernels.model import LOG_ZERO, NOISE_FLOOR, SignalModel, signal_model
+from ncsim.kernels.recipes import Kernel, kernel_of
 from ncsim.layers.graphs import call_numpy, in_xla, traced
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points
 from ncsim.support import InputError
 from ncsim.support.overrides import overrides
-
-Kernel = Callable[..., tuple[np.ndarray, ...]]
 
 # Demappers that differ only in their outputs or their precision share a graph, which takes seconds to trace.
 _forms: dict[tuple[Any, ...], Callable[..., tf.Tensor]] = {}
@@ -29,15 +28,13 @@ _MAX_FORMS = 32
 class BuiltinDemapper(Demapper):
     """A demapper with an entry in the catalog, a TensorFlow form and a kernel (or one of the two).
 
-    A subclass sets ``catalog_name`` and writes :meth:`_tensorflow_form` and :meth:`_kernel`.
+    A subclass sets ``catalog_name`` and writes :meth:`_tensorflow_form`. Its kernel comes from ``kernels.recipes``.
 
     Attributes:
         options: a copy of the catalog's options, checked, with their defaults. Each is an attribute too.
     """
 
     catalog_name: ClassVar[str]
-    # Whether uncorrelated antennas are independent looks at the same T channel uses, see ``SignalModel``.
-    splits_antennas: ClassVar[bool] = True
     _constant_specs: ClassVar[Sequence[tf.TensorSpec]] = ()
 
     correlation = Setting(read_only_correlation)
@@ -68,10 +65,7 @@ class BuiltinDemapper(Demapper):
             self.catalog_name, self.constellation, self.correlation, self.options, self.backend
         )
         super()._check_settings()
-        soft = catalog.gives_posteriors(self.catalog_name, self.options)
-        if not soft and not self.hard_out:
-            label = catalog.entry(self.catalog_name).label
-            raise InputError(f"{label} gives only hard decisions with these options: pass hard_out=True")
+        soft = catalog.check_output(self.catalog_name, self.correlation, self.options, self.hard_out)
         if self.learned is not None:
             self._require_tensorflow("a trainable constellation", "pass constellation.freeze()")
         if self._construction is not None:
@@ -84,7 +78,9 @@ class BuiltinDemapper(Demapper):
     @cached_property
     def model(self) -> SignalModel:
         """The constellation and the correlation, as both back ends read them."""
-        model = signal_model(self.constellation, self.correlation, self.splits_antennas)
+        model = signal_model(
+            self.constellation, self.correlation, catalog.entry(self.catalog_name).splits_antennas
+        )
         return (
             model
             if self.learned is None
@@ -122,6 +118,10 @@ class BuiltinDemapper(Demapper):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | self.options
 
+    def _log_prior(self, y: tf.Tensor, prior_llr: Any, log_prior: Any) -> tf.Tensor | None:
+        catalog.check_prior(self.catalog_name, prior_llr is not None or log_prior is not None)
+        return super()._log_prior(y, prior_llr, log_prior)
+
     def _constants(self, frame_blocks: int) -> Sequence[np.ndarray]:
         """Return what both back ends get last, for frames of this length, as ``_constant_specs`` describes it."""
         return ()
@@ -131,12 +131,7 @@ class BuiltinDemapper(Demapper):
         raise InputError(f"{type(self).__name__} has no TensorFlow form")
 
     def _kernel(self) -> Kernel:
-        """Return ``kernel(y, no, log_prior, indices, llr, log_posterior)``, on NumPy arrays.
-
-        Its first four arguments are those of ``Blocks``, and the last two say which outputs are wanted.
-        It returns those of ``Detection``, in the precision of ``y``; one not wanted may be any array.
-        """
-        raise NotImplementedError
+        return kernel_of(self.catalog_name, self.constellation, self.correlation, self.options, self.model)
 
     @cached_property
     def _cached_kernel(self) -> Kernel:

@@ -6,7 +6,6 @@ import numpy as np
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message, MessagePassingDemapper
 from ncsim.kernels.model import SignalModel
@@ -28,7 +27,6 @@ class EPDemapper(MessagePassingDemapper):
     """
 
     catalog_name = "ep"
-    splits_antennas = False
 
     @cached_property
     def _form_model(self) -> SignalModel:
@@ -47,11 +45,6 @@ class EPDemapper(MessagePassingDemapper):
         fit = gaussian.fit(user, p, q)
         log_pmf = tf.nn.log_softmax(log_prior + fit.log_likelihood)
         return log_pmf, divide(user, *moments(user, fit, gaussian.as_complex(tf.exp(log_pmf))), p, q)
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import ep
-
-        return ep.detector(self.model, self._fixed_damping, self.options.get("num_exact_iter", self.num_iter))
 
 
 def divide(user: User, z: tf.Tensor, s: tf.Tensor, p: tf.Tensor, q: tf.Tensor) -> Message:

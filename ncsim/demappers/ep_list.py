@@ -1,12 +1,7 @@
 """EP without its stuck errors."""
 
-import numpy as np
-
-from ncsim.catalog import demappers as catalog
-from ncsim.demappers.builtin import BuiltinDemapper, Kernel
-from ncsim.kernels.model import signal_model
+from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.layers.base import serializable
-from ncsim.support import InputError
 
 
 @serializable
@@ -27,16 +22,3 @@ class EPListDemapper(BuiltinDemapper):
     """
 
     catalog_name = "ep-list"
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels.ep_list import EPList
-
-        try:
-            catalog.check_demapper("pocis", self.constellation, self.correlation, {})
-            with_pocis = True
-        except InputError:
-            with_pocis = False
-        options = self.options
-        whole = signal_model(self.constellation, self.correlation, split_antennas=False)
-        damping = np.full(options["num_iter"], options["damping"])
-        return EPList(whole, self.model, damping, options["list_size"], options["restart_rate"], with_pocis)

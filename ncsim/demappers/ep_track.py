@@ -17,13 +17,13 @@ from ncsim.catalog import demappers as catalog
 from ncsim.channels.base import Channel
 from ncsim.channels.sionna import SionnaChannel
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.ep import EPDemapper, divide, moments
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation
 from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, in_windows
 from ncsim.kernels.model import SignalModel
+from ncsim.kernels.recipes import Kernel
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
 from ncsim.layers.trainable import Points

@@ -1,6 +1,5 @@
 """EP with approximate Kronecker products."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from ncsim.demappers import gaussian
 from ncsim.demappers.ep import EPDemapper
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
-from ncsim.fading.correlation import is_uncorrelated
 from ncsim.layers.base import serializable
 from ncsim.layers.trainable import Points
 
@@ -35,14 +33,6 @@ class EPAKDemapper(EPDemapper):
         self, constellation: Points, correlation: ArrayLike, *, num_exact_iter: int = 2, **kwargs: Any
     ) -> None:
         super().__init__(constellation, correlation, num_exact_iter=num_exact_iter, **kwargs)
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        if self.num_exact_iter < self.num_iter and not is_uncorrelated(self.correlation):
-            warnings.warn(
-                "EPAK's Kronecker approximation fails under correlated fading: expect high error rates",
-                stacklevel=1,
-            )
 
     def _update(
         self, k: int, user: User, incoming: Message, log_prior: tf.Tensor, iteration: tf.Tensor

@@ -8,7 +8,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper, Kernel
+from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.kernels.model import LOG_ZERO
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.mapper import checked_indices
@@ -99,8 +99,3 @@ class ExactDemapper(BuiltinDemapper):
                 tf.pad(own, [[0, 0], [0, self.constellation.num_points - size]], constant_values=LOG_ZERO)
             )
         return tf.stack([*marginals, marginal], axis=1)
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import exact
-
-        return exact.detector(self.model, self.joint)

@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper, Kernel
+from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.layers.base import serializable
 
 
@@ -29,8 +29,3 @@ class GenieDemapper(BuiltinDemapper):
             p, q = gaussian.project(user, gaussian.cholesky(covariance), y)
             scores.append(gaussian.fit(user, p, q).log_likelihood)
         return log_prior + tf.stack(scores, axis=1)
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import genie
-
-        return genie.detector(self.model)

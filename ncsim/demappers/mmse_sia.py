@@ -3,7 +3,6 @@
 import tensorflow as tf
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message, MessagePassingDemapper
 from ncsim.layers.base import serializable
@@ -31,8 +30,3 @@ class MMSESIADemapper(MessagePassingDemapper):
         p, q = gaussian.project(user, gaussian.cholesky(incoming.covariance), incoming.mean)
         log_pmf = tf.nn.log_softmax(log_prior + gaussian.fit(user, p, q).log_likelihood)
         return log_pmf, Message(tf.zeros_like(incoming.mean), gaussian.signal_covariance(user, log_pmf))
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import mmse_sia
-
-        return mmse_sia.detector(self.model, self._fixed_damping)

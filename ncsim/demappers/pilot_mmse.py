@@ -7,7 +7,6 @@ from sionna.phy.utils import inv_cholesky
 
 from ncsim.constellations.pilots import pilot_constellation
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -53,8 +52,3 @@ class PilotMMSEDemapper(CoherentDemapper):
         channel = tf.einsum("kni,bki->bnk", tf.constant(vectors), gaussian.as_complex(shrink) * along)
         errors = gaussian.as_complex(no * shrink)[:, :, None] * vectors
         return np.sqrt(num_users) * channel, tf.einsum("bkni,kmi->bnm", errors, tf.constant(vectors.conj()))
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import pilot_mmse
-
-        return pilot_mmse.detector(self.model, self.qam_orders)

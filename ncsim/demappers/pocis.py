@@ -7,7 +7,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.demappers import gaussian
-from ncsim.demappers.builtin import BuiltinDemapper, Kernel
+from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.demappers.gaussian import User
 from ncsim.kernels.model import DEPENDENT
 from ncsim.layers.base import TensorLike, serializable
@@ -66,11 +66,6 @@ class POCISDemapper(BuiltinDemapper):
                     user, y, no, _projector_off(decided, time), all_antennas
                 )
         return tf.stack(scores, axis=1)
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import pocis
-
-        return pocis.detector(self.model, self.num_iter)
 
 
 def _projector_off(vectors: list[tf.Tensor], time: int) -> tf.Tensor:

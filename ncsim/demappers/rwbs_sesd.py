@@ -1,6 +1,5 @@
 """Semi-blind joint channel estimation and detection, after Abuthinien, Chen and Hanzo (2008)."""
 
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -25,8 +24,3 @@ class RWBSSESDDemapper(CoherentDemapper):
     """
 
     catalog_name = "rwbs-sesd"
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import rwbs
-
-        return rwbs.detector(self.model, self.qam_orders, **self.options)

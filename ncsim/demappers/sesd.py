@@ -1,6 +1,5 @@
 """MMSE channel estimation and Schnorr-Euchner sphere decoding."""
 
-from ncsim.demappers.builtin import Kernel
 from ncsim.demappers.coherent import CoherentDemapper
 from ncsim.layers.base import serializable
 
@@ -21,8 +20,3 @@ class SESDDemapper(CoherentDemapper):
     """
 
     catalog_name = "sesd"
-
-    def _kernel(self) -> Kernel:
-        from ncsim.kernels import sesd
-
-        return sesd.detector(self.model, self.qam_orders, **self.options)

@@ -13,11 +13,11 @@ from ncsim.constellations.labelling import bits_per_error, relabel
 from ncsim.designing import starts
 from ncsim.designing.constraints import Constraints
 from ncsim.designing.objectives import OBJECTIVES, Objective, bound_on_ser
+from ncsim.designing.rayleigh import Rayleigh
 from ncsim.designing.request import uncoded_job
 from ncsim.designing.result import Design
 from ncsim.designing.search import Progress, Search
 from ncsim.support import InputError, checks, notices
-from ncsim.support.loading import import_tensorflow
 
 MAX_STEPS = 10**7
 _UNCODED_SNR_DB = 20
@@ -64,8 +64,10 @@ def design(
     # The user's starts may be refused, and that comes first. The default ones take a while to make.
     firsts = named and starts.by_name(named, job.constellation, constraints)
 
-    import_tensorflow()
-    channels = [job.channel.build(correlation, "single") for correlation in job.correlations]
+    channels = [
+        Rayleigh(correlation) if job.channel.name == "rayleigh" else job.channel.build(correlation, "single")
+        for correlation in job.correlations
+    ]
     time, seed = job.constellation.coherence_time, job.info.scenario["seed"]
     pursued = OBJECTIVES[objective](channels, job.receiver, time, 10 ** (-snr / 10) / time, seed)
     steps = steps or pursued.default_steps(job.constellation.sizes)

@@ -1,13 +1,13 @@
 """The objectives of a design: a gradient from fresh draws, and a score from draws that are held out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ncsim import metrics
+from ncsim import arrays, metrics
 from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.framing import UNCODED_BLOCKS
@@ -103,20 +103,17 @@ class BitGMI(Objective):
         ]
 
     def score(self, constellation: Constellation) -> Score:
-        from ncsim.demappers.calling import detect  # It loads TensorFlow, which refusals do without.
-
         rng, users, rates = self.held_out_draws(), np.arange(constellation.num_users), []
         frames = math.ceil(_HELD_OUT_FRAMES / len(self._channels))
         masks = constellation.bit_mask & (users[:, None, None] == users[:, None])
         for channel, told in zip(self._channels, self._told, strict=True):
-            demapper = self._receiver.build(constellation, channel.correlation)
+            detect = self._detector(constellation, channel.correlation)
             indices = rng.integers(constellation.sizes, size=(frames, UNCODED_BLOCKS, len(users)))
             seeds = rng.integers(2**63, size=(frames, 2))
             for first in range(0, frames, _FRAMES_AT_ONCE):
                 sent, own = (part[first : first + _FRAMES_AT_ONCE] for part in (indices, seeds))
                 y = channel(constellation.points[users, sent], self._no, seeds=own)
-                found = detect(demapper, y, told, sent)
-                llr, bits = np.asarray(found.llr), constellation.labels[users, sent]
+                llr, bits = np.asarray(detect(y, told, sent)), constellation.labels[users, sent]
                 rates.append([metrics.bit_gmi_samples(llr, bits, mask).mean(axis=1) for mask in masks])
         by_frame = np.concatenate(rates, axis=1) / self._time  # [K, frames, exponents]
         mean = by_frame.sum(axis=0).mean(axis=0)
@@ -130,6 +127,16 @@ class BitGMI(Objective):
         blocks = _HELD_OUT_FRAMES * UNCODED_BLOCKS
         score = 1 + detection_seconds(self._receiver, points, self._channels[0].correlation, blocks)
         return steps * (3e-3 + 1e-5 * self._numbers(points.sizes)) + scores * score
+
+    def _detector(self, points: Constellation, correlation: np.ndarray) -> Callable[..., Any]:
+        """Return the function from ``(y, no, sent)`` to the LLRs."""
+        if (receiver := self._receiver).runs_on_arrays():
+            on_arrays = arrays.detector(receiver.name, points, correlation, **receiver.options)
+            return lambda y, no, sent: on_arrays(y, no, indices=sent if receiver.name == "genie" else None)
+        layer = receiver.build(points, correlation)
+        from ncsim.demappers.calling import detect  # TensorFlow is loaded by now.
+
+        return lambda *given: detect(layer, *given).llr
 
     def _numbers(self, sizes: Sequence[int]) -> int:
         """Return how many numbers the turns of one block hold in each of their largest arrays."""

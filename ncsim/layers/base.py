@@ -102,10 +102,9 @@ def _as_tensor(value: Any) -> tf.Tensor:
         items = [_as_tensor(item) for item in value]
         dtype = np.result_type(*(item.dtype.as_numpy_dtype for item in items))
         return tf.stack([tf.cast(item, dtype) for item in items])
-    array = np.asarray(value)  # TensorFlow would round a Python float to single precision.
-    if array.dtype.kind not in "biufc":
-        raise TypeError
-    return tf.convert_to_tensor(array)
+    return tf.convert_to_tensor(
+        checks.array(value)
+    )  # TensorFlow would round a Python float to single precision.
 
 
 def _holds_tensor(value: object) -> bool:

@@ -9,9 +9,9 @@ from sionna.phy.fec.interleaving import RandomInterleaver
 
 from ncsim.layers.base import Layer, serializable
 from ncsim.layers.settings import Setting
-from ncsim.layers.shapes import require_shape
 from ncsim.layers.symbolic import symbolic
 from ncsim.support import checks
+from ncsim.support.shapes import require_shape
 
 
 @serializable

@@ -4,8 +4,8 @@ import tensorflow as tf
 
 from ncsim.layers.base import serializable
 from ncsim.layers.graphs import require, require_values
-from ncsim.layers.shapes import require_shape
 from ncsim.layers.trainable import ConstellationLayer
+from ncsim.support.shapes import require_shape
 
 
 @serializable

@@ -10,12 +10,13 @@ from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB
 from ncsim.demappers.base import Demapper
 from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import require
-from ncsim.layers.shapes import broadcast_blocks, require_shape, unflatten
+from ncsim.layers.shapes import broadcast_blocks, unflatten
 from ncsim.link import receiving
 from ncsim.link.parts import Assembly
 from ncsim.link.sending import Sender
 from ncsim.support import InputError
 from ncsim.support.overrides import overrides
+from ncsim.support.shapes import require_shape
 
 
 class Frames(NamedTuple):

@@ -1,10 +1,12 @@
 """Posteriors, LLRs or decisions for a file of the user's own received blocks."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ncsim import arrays
 from ncsim.catalog import demappers as catalog
 from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
@@ -46,7 +48,7 @@ def detect_file(
     """Return a demapper's output for the blocks in a file, and write it to ``out`` if that is given.
 
     The result is ``[blocks, K, B]`` for bits, ``[blocks, K, M]`` for symbols, or ``[blocks, K]`` indices.
-    All input is checked before TensorFlow loads.
+    TensorFlow loads only for its back end or your own demapper, and after all input is checked.
 
     Args:
         y_file, variable, axes: the file, and how to read it, as for ``load_blocks``.
@@ -78,8 +80,11 @@ def detect_file(
     seconds = detection_seconds(receiver, constellation, correlation, len(y), backend)
     notices.expect(f"Detecting {len(y)} blocks", seconds)
     receiver = receiver.loaded()
-    layer = receiver.build(
-        constellation, correlation, output=output, hard_out=hard_out, backend=backend, precision=precision
+    asked: Any = {"output": output, "hard_out": hard_out, "precision": precision}
+    layer: Any = (
+        arrays.detector(receiver.name, constellation, correlation, **asked, **receiver.options)
+        if receiver.runs_on_arrays(backend)
+        else receiver.build(constellation, correlation, backend=backend, **asked)
     )
     if receiver.instance is not None and not (
         np.allclose(layer.points, constellation.points, atol=1e-6)
@@ -90,7 +95,8 @@ def detect_file(
             f'{receiver.label} is built already, with its own points and correlation, output="{layer.output_kind}" and '
             f"hard_out={layer.hard_out}: ask for the same, or give a function that builds it"
         )
-    batches = [y[start : start + _BLOCKS_AT_ONCE] for start in range(0, len(y), _BLOCKS_AT_ONCE)]
+    step = len(y) if getattr(layer, "needs_frames", False) else _BLOCKS_AT_ONCE  # The file is then one frame.
+    batches = [y[start : start + step] for start in range(0, len(y), step)]
     result = np.concatenate([np.asarray(layer(batch, no)) for batch in batches])
     if hard_out:
         result = result.astype(np.int32)

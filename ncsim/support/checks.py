@@ -1,5 +1,6 @@
 """The error for bad input, the size limits, and the argument checks that all modules share."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -63,6 +64,14 @@ def choice(name: str, value: Any, known: Iterable[str]) -> str:
             f"unknown {name} {value!r}: choose from {', '.join(words)}.{suggestion(str(value), words)}"
         )
     return value
+
+
+def array(value: Any) -> np.ndarray:
+    """Return ``value`` as an array, with no copy or rounding, or refuse what is no array of numbers."""
+    with contextlib.suppress(TypeError, ValueError):
+        if (found := np.asarray(value)).dtype.kind in "biufc":
+            return found
+    raise InputError(f"expected a number or a rectangular array of numbers, got {value!r:.80}")
 
 
 def complex_array(name: str, value: Any) -> np.ndarray:

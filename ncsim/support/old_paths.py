@@ -29,6 +29,7 @@ MOVED = {
     "campaign.receiver": "catalog.demappers",
     "campaign.values": "catalog.values",
     "demappers.catalog": "catalog.demappers",
+    "kernels.ahead": "kernels.recipes",
     "layers.channel": "channels.rayleigh",
     "layers.code": "codes.base",
     "layers.ldpc": "codes.ldpc",

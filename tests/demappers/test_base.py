@@ -6,7 +6,7 @@ import tensorflow as tf
 from sionna.phy import config
 
 import ncsim
-from ncsim.kernels import ahead, ep, mmse_sia, pocis
+from ncsim.kernels import ep, mmse_sia, pocis, recipes
 from tests import systems
 from tests.custom import SingleUserDemapper
 
@@ -159,7 +159,7 @@ def test_epak_warns_once_under_correlation_and_stays_finite(backend):
 def test_what_is_compiled_ahead_is_what_a_demapper_needs(name, kernel, monkeypatch):
     layouts = []
     for call in (
-        lambda: ahead.compile_detectors([name], "single"),
+        lambda: recipes.compile_detectors([name], "single"),
         lambda: PAPER.demapper(name)(*PAPER.draw(0, 2)[:2]),
     ):
         monkeypatch.setattr(kernel, "_programs", {})

@@ -1,6 +1,7 @@
 """What every demapper promises, checked for each one in the catalog and for a user's own."""
 
 import functools
+import itertools
 
 import keras
 import numpy as np
@@ -169,25 +170,106 @@ def test_smaller_users_are_padded(kind):
     )
 
 
+BAD_CALLS = [
+    ({"y": np.full((3, 4, 4), np.nan)}, "y holds NaN"),
+    ({"y": np.full((3, 4, 4), complex(0, np.inf))}, "y holds NaN or infinity"),
+    ({"y": np.ones((3, 5, 4))}, r"y must have shape \[..., T=4, N=4\]"),
+    ({"no": -0.1}, "not negative"),
+    ({"no": np.nan}, "must be finite"),
+    ({"no": np.ones(2)}, "no must be given once"),
+    ({"prior": np.zeros((3, 2, 4))}, "prior must have shape"),
+    ({"prior": np.zeros((2, 2, 16))}, "prior must be given once"),
+    ({"prior": np.full((2, 16), np.nan)}, "prior holds NaN"),
+    ({"prior": np.full((2, 16), -np.inf)}, "allow a point"),
+]
+
+
 @every
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"y": np.full((3, 4, 4), np.nan)}, "y holds NaN"),
-        ({"y": np.full((3, 4, 4), complex(0, np.inf))}, "y holds NaN or infinity"),
-        ({"y": np.ones((3, 5, 4))}, r"y must have shape \[..., T=4, N=4\]"),
-        ({"no": -0.1}, "not negative"),
-        ({"no": np.nan}, "must be finite"),
-        ({"no": np.ones(2)}, "no must be given once"),
-        ({"prior": np.zeros((3, 2, 4))}, "prior must have shape"),
-        ({"prior": np.zeros((2, 2, 16))}, "prior must be given once"),
-        ({"prior": np.full((2, 16), np.nan)}, "prior holds NaN"),
-        ({"prior": np.full((2, 16), -np.inf)}, "allow a point"),
-    ],
-)
+@pytest.mark.parametrize(("change", "message"), BAD_CALLS)
 def test_bad_calls_are_refused(kind, change, message):
     y, no, indices = SYSTEM.draw(2, 3)
     if "prior" in change and kind[0] != "custom" and not catalog.entry(kind[0]).takes_prior:
         message = "takes no prior"
     with pytest.raises(ncsim.InputError, match=message):
         run(make(kind), **{"y": y, "no": no, "indices": indices} | change)
+
+
+ON_ARRAYS = [name for name in catalog.DEMAPPERS if name != "ep-track"]
+on_arrays = pytest.mark.parametrize("name", ON_ARRAYS)
+
+
+def both(name, output, hard_out, precision, system=None):
+    """Return a demapper's layer and its function on arrays, as functions of ``(y, no, indices, prior)``."""
+    layer = make((name, "numba"), output, hard_out, precision, system)
+    function = ncsim.arrays.detector(
+        name,
+        layer.constellation,
+        layer.correlation,
+        output,
+        hard_out=hard_out,
+        precision=precision,
+        **layer.options,
+    )
+    return functools.partial(run, layer), lambda y, no, indices, prior=None: function(
+        y, no, prior, **systems.told(layer, indices)
+    )
+
+
+@on_arrays
+@pytest.mark.parametrize("precision", catalog.PRECISIONS)
+def test_on_arrays_it_gives_the_layers_very_numbers_in_any_chunks(name, precision, monkeypatch):
+    monkeypatch.setattr(ncsim.arrays, "_CHUNK_NUMBERS", 7 * 32)
+    y, no, indices = SYSTEM.draw(2, 24)
+    y, indices = y.reshape(2, 12, 4, 4), indices.reshape(2, 12, 2)
+    for output, hard_out in itertools.product(
+        ("bit", "symbol"), (True, False)[: 1 + catalog.entry(name).soft]
+    ):
+        layer, function = both(name, output, hard_out, precision)
+        for variances in (no, no * np.arange(1, 13), [no, 3 * no]):
+            np.testing.assert_array_equal(
+                function(y, variances, indices), layer(y, variances, indices), strict=True
+            )
+        for part in (np.s_[0, 0], np.s_[:0], np.s_[:, ::-3]):
+            given = y[part].real, 1, indices[part]
+            np.testing.assert_array_equal(function(*given), layer(*given), strict=True)
+
+
+@pytest.mark.parametrize("name", [name for name in ON_ARRAYS if catalog.entry(name).soft])
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_on_arrays_it_takes_the_layers_priors_correlations_and_unequal_users(name, output):
+    for key in (
+        ["pilots"]
+        if name == "pilot-mmse"
+        else ["unequal-sizes", "many-antennas"] + ["rotated"] * (name != "epak")
+    ):
+        system, (layer, function) = systems.system(key), both(name, output, False, "double", key)
+        (y, no, indices), points = system.draw(3, 6), system.constellation
+        prior = 2 * np.random.default_rng(0).normal(
+            size=(6, *(points.bit_mask if output == "bit" else points.point_mask).shape)
+        )
+        prior[0, 0, 0], prior[1, 1, 1] = -np.inf, 1e40 if output == "bit" else 700
+        for given in (prior, prior[2]):
+            expected = layer(y, no, indices, given)
+            np.testing.assert_allclose(function(y, no, indices, given), expected, rtol=1e-7, atol=1e-7)
+
+
+@on_arrays
+def test_on_arrays_bad_calls_get_the_layers_errors(name):
+    y, no, indices = SYSTEM.draw(2, 3)
+    changes = [change for change, _ in BAD_CALLS] + [
+        {"y": "text"},
+        {"y": [[1, 2], [3]]},
+        {"y": 1e39 * y},
+        {"no": 1j},
+    ]
+    changes += [{"prior": [["a"]]}, {"prior": np.full((2, 16), np.inf)}]
+    changes += [{"indices": each} for each in (None, indices + 16, indices.T, indices[:2])] * (
+        name == "genie"
+    )
+    for change in changes:
+        said = []
+        for call in both(name, "symbol", True, "single"):
+            with pytest.raises(ncsim.InputError) as refusal:
+                call(**{"y": y, "no": no, "indices": indices} | change)
+            said.append(str(refusal.value))
+        assert said[0] == said[1]

@@ -112,7 +112,7 @@ VECTOR_KEYS = {
 }
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", [*BACKENDS, "arrays"])
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-7), ("single", 1e-2)])
 def test_matches_independent_vectors(shared, backend, precision, tolerance):
     paths = sorted((shared / "vectors").glob("*.npz"))
@@ -122,11 +122,15 @@ def test_matches_independent_vectors(shared, backend, precision, tolerance):
         system = systems.System(ncsim.Constellation(data["points"]), data["correlation"])
         for key in set(data) - {"points", "correlation", "angles", "no", "y", "indices", "prior"}:
             name, options = VECTOR_KEYS[key]
-            demapper = system.demapper(
-                name, **{"output": "symbol"} | options, backend=backend, precision=precision
-            )
+            options = {"output": "symbol", "precision": precision} | options
+            if backend == "arrays":
+                demapper = ncsim.arrays.detector(name, *system, **options)
+            else:
+                demapper = system.demapper(name, **options, backend=backend)
             prior = data["prior"] if key == "ep_with_prior" else None
-            found = demapper(data["y"], data["no"], prior, **systems.told(demapper, data["indices"])).numpy()
+            found = np.asarray(
+                demapper(data["y"], data["no"], prior, data["indices"] if name == "genie" else None)
+            )
             if key == "ep_llr":
                 np.testing.assert_allclose(found, data[key], atol=tolerance, rtol=tolerance)
             else:

@@ -18,7 +18,7 @@ from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
 from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
-from ncsim.kernels.ahead import compile_detectors
+from ncsim.kernels.recipes import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group, warn_of_ties
 from ncsim.support import InputError, notices
