@@ -29,7 +29,7 @@ class _Group(typer.core.TyperGroup):
 
 
 class _Command(typer.core.TyperCommand):
-    """Refuses a flag that is repeated with another value, of which only the last would count."""
+    """Tells of a flag that is repeated with another value. The last counts, so that a script can append overrides."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         return _plain_switches(super().get_params(ctx))
@@ -42,11 +42,8 @@ class _Command(typer.core.TyperCommand):
             parser.add_option(obj=option, opts=option.opts, dest=option.name, action="append")
         given = parser.parse_args(list(args))[0]
         for option in single:
-            if len(values := dict.fromkeys(given.get(str(option.name)) or ())) > 1:
-                raise InputError(
-                    f"{option.opts[0]} is given as {' and as '.join(map(str, values))}, but takes one value or list: "
-                    "give it once" + ", or compare them with --sweep" * (self.name == "run")
-                )
+            if len(set(values := given.get(str(option.name)) or ())) > 1:
+                notices.warn(f"{option.opts[0]} is given as {' and as '.join(values)}: only the last counts")
         return super().parse_args(ctx, args)
 
 

@@ -85,14 +85,23 @@ def test_repeated_lists_add_up():
     assert (set(rows.snr_db), set(rows.demapper)) == ({0, 0.5, 1.5, 4, 6}, {"ep", "genie", "pocis"})
 
 
+@pytest.mark.usefixtures("stand_in")
+def test_a_script_may_append_overrides(capsys):
+    words = "run --antennas 8 --out a --snr 0 --seed 1 --antennas=2 --out b --seed 1 --antennas 8"
+    assert main(words.split()) == 0
+    assert set(pd.read_csv("b/results.csv").antennas) == {8}
+    assert capsys.readouterr().err.splitlines()[:2] == [
+        "notice: --antennas is given as 8 and as 2 and as 8: only the last counts",
+        "notice: --out is given as a and as b: only the last counts",
+    ]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("run --antennas 4 --antennas=8", "--antennas is given as 4 and as 8"),
-        ("run --gains 1 --snr 0 --gains 2", "--gains is given as 1 and as 2"),
         ("run --demapper ep(num_iter=2,num-iter=3)", "the option num_iter is given twice"),
         ("report a --at-ber 1e-2 --at-ber 1e-3", "--at-ber is given as 1e-2 and as 1e-3"),
-        ("design --snr 0 --snr 4", "--snr is given as 0 and as 4"),
+        ("design --snr 0 --snr 400", "--snr is given as 0 and as 400"),
         ("detect y.npy --demapper ep --demapper pocis", "--demapper is given as ep and as pocis"),
         ("run --snr 0:20:2", "gives only 0. For steps of 2 up to 20, write 0:2:20"),
         ("run --ebno -10:10:3", "gives only -10, 0. For steps of 3 up to 10, write -10:3:10"),
