@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -112,6 +113,12 @@ class CurveInfo(BaseModel):
     def reuse(self) -> int | str:
         """The packets that each detected block serves, or "auto"."""
         return self.scenario.get("reuse", 1)
+
+    @property
+    def place(self) -> str:
+        """The digest by which a folder knows the scenario. A polar code's limit of 30 was once left unsaid there."""
+        code = re.sub(r"^(polar\(.*?)(, )?llr_max=30\.0(?=\))", r"\1", self.scenario["code"])
+        return digest(self.scenario | {"code": code.removesuffix("()")})
 
     @property
     def round_frames(self) -> int:

@@ -13,7 +13,7 @@ _CHANGED = "has changed: it does not do what it did when those counts were made"
 
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:
     """Refuse ``asked`` unless its scenarios extend the stored ones or are among them."""
-    old, new = ({digest(info.scenario): info.settings for info in infos} for infos in (stored, asked))
+    old, new = ({info.place: info.settings for info in infos} for infos in (stored, asked))
     differences: list[str] = []
     if old.keys() - new.keys() and new.keys() - old.keys():
         pairs = (
@@ -58,6 +58,6 @@ def default_folder(curves: Sequence[CurveInfo], name: str | None = None) -> Path
     first = curves[0].scenario
     bits = spell(first["user_bits"] or "").strip("[]").replace(",", "_")
     sizes = f"T{first['coherence_time']}-K{first['users']}-N{first['antennas']}{bits and '-B' + bits}"
-    identity = {digest(info.scenario) for info in curves} | {info.source for info in curves if info.source}
+    identity = {info.place for info in curves} | {info.source for info in curves if info.source}
     code = "uncoded" if first["code"] == "none" else first["code"].partition("(")[0].rpartition(":")[2]
     return Path("results") / f"{name or f'{sizes}-{code}'}-{digest(sorted(identity))[:6]}"
