@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ncsim.codes.base import Code
 
 DEFAULT_INFO_BITS = 1008
+#: The polar decoder's default limit on LLRs, and its highest: it takes the exponential of a sum of two, in double.
+POLAR_LLR_MAX = 350.0
 DECODERS = ("sionna", "compiled")
 #: The options that have a setting of their own, which serves every code that has the option.
 FLAGS = {"info_bits": "k", "codeword_bits": "n", "decoder": "decoder", "decoder_iter": "num_iter"}
@@ -99,6 +101,11 @@ def _list_size(name: str, value: Any) -> int:
     return int(value)
 
 
+def polar_revision(k: int, n: int, has_default_limit: bool) -> int:
+    """Count the corrections of a polar code: its encoder was Sionna's, and so was its default limit of 30."""
+    return polar.differs_from_sionnas(k, n) + int(has_default_limit)
+
+
 CODES: dict[str, CodeEntry] = {
     "turbo": CodeEntry(
         "TurboCode",
@@ -118,11 +125,15 @@ CODES: dict[str, CodeEntry] = {
         "PolarCode",
         "polar",
         _options(
-            64, list_size=Option(8, _list_size), llr_max=Option(30.0, partial(checks.number, low=1, high=300))
+            64,
+            list_size=Option(8, _list_size),
+            llr_max=Option(POLAR_LLR_MAX, partial(checks.number, low=1, high=POLAR_LLR_MAX)),
         ),
         _polar_length,
         soft=False,
-        revision=lambda curve: int(polar.differs_from_sionnas(curve["info_bits"], curve["codeword_bits"])),
+        revision=lambda curve: polar_revision(
+            curve["info_bits"], curve["codeword_bits"], "llr_max" not in curve["code"]
+        ),
     ),
     "none": CodeEntry("", "uncoded"),
 }

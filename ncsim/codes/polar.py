@@ -11,7 +11,7 @@ from sionna.phy.fec.crc import CRCEncoder
 from sionna.phy.fec.polar import PolarEncoder, PolarSCLDecoder
 
 from ncsim.catalog import polar
-from ncsim.catalog.codes import CODES
+from ncsim.catalog.codes import CODES, POLAR_LLR_MAX, polar_revision
 from ncsim.codes.base import MAX_LLR
 from ncsim.codes.rate_matching import combine
 from ncsim.codes.standard import StandardCode
@@ -28,8 +28,8 @@ _PACKETS_AT_ONCE = 64
 _decoding = threading.Lock()
 # The LLR of a shortened bit, and the metric of a path that breaks a parity check.
 _KNOWN_ZERO, _IMPOSSIBLE = -100.0, 1e9
-# The share of certain LLRs from which the limit of 30 begins to cost packets.
-_MANY = 0.1
+# From this share of certain LLRs, a limit under this one costs packets even at the default sizes.
+_MANY, _LOW_LIMIT = 0.1, 200
 
 
 @serializable
@@ -43,7 +43,7 @@ class PolarCode(StandardCode):
         k: the packet length without the CRC, 12 to 1013.
         n: the codeword length, up to 1088; by default 3k, or that limit.
         list_size: the paths that the decoder keeps, a power of two.
-        llr_max: the limit on the LLRs inside the decoder, up to 300. Sionna's 30 makes the error rate rise again at
+        llr_max: the limit on the LLRs inside the decoder, up to 350. Sionna's 30 makes the error rate rise again at
             high SNR, since a wrong bit then costs a path no more than a few wrong LLRs do.
         decoder: ``"sionna"``, or ``"compiled"`` for ncsim's CPU kernel of the same algorithm.
         early_exit: whether the compiled decoder tries a list of one first.
@@ -60,7 +60,7 @@ class PolarCode(StandardCode):
         n: int | None = None,
         list_size: int = 8,
         *,
-        llr_max: float = 30.0,
+        llr_max: float = POLAR_LLR_MAX,
         decoder: str = "sionna",
         early_exit: bool = False,
         precision: str | None = None,
@@ -84,7 +84,7 @@ class PolarCode(StandardCode):
         return super().arguments() | {"list_size": self.list_size, "llr_max": self.llr_max}
 
     def _revision(self, num_passes: int) -> int:
-        return CODES["polar"].revision({"info_bits": self.k, "codeword_bits": self.n})
+        return polar_revision(self.k, self.n, self.llr_max == POLAR_LLR_MAX)
 
     def _kernel(self, codeword: bool) -> Callable[[np.ndarray], np.ndarray]:
         from ncsim.kernels import polar as kernel
@@ -107,13 +107,13 @@ class PolarCode(StandardCode):
 
     def _warn_of_limit(self, llr: np.ndarray) -> None:
         """Warn once if many LLRs are certain, but not all, as they would be in a trial without noise."""
-        if self._warned or self.llr_max > 30:
+        if self._warned or self.llr_max >= _LOW_LIMIT:
             return
         if _MANY * llr.size < np.count_nonzero(np.abs(llr) >= MAX_LLR) < llr.size:
             self._warned = True
             notices.warn(
-                "at this SNR the polar decoder's limit on LLRs causes errors, and more as the SNR rises: take "
-                "polar(llr_max=300), or PolarCode(llr_max=300)"
+                "at this SNR the polar decoder's limit on LLRs causes errors, and more as the SNR rises: raise "
+                f"llr_max from {self.llr_max:g} to its default, {POLAR_LLR_MAX:g}"
             )
 
     @cached_property

@@ -104,15 +104,15 @@ def test_the_list_decoder_makes_sionnas_decisions(k, n, paths):
     np.testing.assert_array_equal(own.decode(llr), wanted)
 
 
-def test_a_high_limit_lets_the_list_mend_a_few_llrs_that_are_certain_and_wrong():
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_default_limit_lets_the_list_mend_a_few_llrs_that_are_certain_and_wrong():
     bits, llr = noisy(ncsim.PolarCode(), 300, 30, ruined=0.04)
     llr[:, 0] = 0
-    with pytest.warns(UserWarning, match="take polar.llr_max=300"):
-        ncsim.PolarCode(list_size=1).decode(llr[:1])
-    usual, high = (ncsim.PolarCode(llr_max=limit, **COMPILED).decode(llr).numpy() for limit in (30, 300))
-    assert np.any((usual > 0) != bits, axis=1).sum() > 10
-    np.testing.assert_array_equal(high > 0, bits)
-    np.testing.assert_array_equal(ncsim.PolarCode(llr_max=300).decode(llr[:40]), high[:40])
+    with pytest.warns(UserWarning, match="raise llr_max from 30 to its default"):
+        low = ncsim.PolarCode(llr_max=30, **COMPILED).decode(llr)
+    assert np.any((low > 0) != bits, axis=1).sum() > 10
+    np.testing.assert_array_equal(ncsim.PolarCode(**COMPILED).decode(llr) > 0, bits)
+    np.testing.assert_array_equal(ncsim.PolarCode().decode(llr[:40]) > 0, bits[:40])
 
 
 def test_a_long_list_finds_the_likeliest_codeword():

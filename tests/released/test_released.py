@@ -32,7 +32,7 @@ RELEASES = (DATA, LATER, THIRD)
 INTERFACES = [json.loads((release / "interface.json").read_text()) for release in RELEASES]
 KEYS = [item for release in RELEASES for item in json.loads((release / "keys.json").read_text()).items()]
 #: The curves in the folder ``revised`` of f691b9e that a correction has changed since.
-REVISED = set()
+REVISED = {"polar", "limit of 30"}
 
 
 def pinned(section):
@@ -72,7 +72,7 @@ def test_settings_lead_to_the_same_folder_and_curves(settings, names):
     infos = [curve.info for curve in campaign.Experiment(**json.loads(settings)).curves]
     earlier = [info.model_copy(update={"revisions": {}}).with_versions({}) for info in infos]
     assert [default_folder(infos).name, *(info.key for info in earlier)] == names.split()
-    corrected = '"ldpc"' in settings and '"passes"' in settings
+    corrected = ('"ldpc"' in settings and '"passes"' in settings) or "polar(list_size=4)" in settings
     assert [new.key != old.key for new, old in zip(infos, earlier, strict=True)] == [corrected] * len(infos)
 
 
@@ -140,8 +140,8 @@ def test_curves_that_were_revised_since_open_whole_and_are_never_added_to(enter)
 def test_corrected_curves_start_anew_beside_their_old_counts_and_the_others_go_on(enter):
     enter(LATER)
     old = pd.read_csv("corrected/results.csv").drop(columns="seconds")
-    corrected = old.label.str.startswith("corrected")
-    assert (corrected.sum(), len(old)) == (8, 16)
+    corrected = old.label.str.contains("corrected|polar")  # The decoder's default limit has changed since.
+    assert (corrected.sum(), len(old)) == (10, 16)
     assert main(["report", "corrected"]) == 0
     built_in = ~(old.code + old.channel).str.contains(":")
     marked = pd.read_csv("corrected/results.csv").label == old.label + ", earlier version"
@@ -155,7 +155,7 @@ def test_corrected_curves_start_anew_beside_their_old_counts_and_the_others_go_o
 
     with pytest.warns(UserWarning, match="got a correction since") as said:
         campaign.run(experiment, "corrected", simulate=count)
-    assert sum("got a correction since" in str(each.message) for each in said) == 8
+    assert sum("got a correction since" in str(each.message) for each in said) == 10
     first = {label: min(frame for name, frame in units if name == label) for label in old.label}
     assert list(first.values()) == np.where(corrected, 0, 2).tolist()
     table = campaign.load_results("corrected").to_dataframe().set_index("label")
