@@ -22,6 +22,7 @@ from ncsim.campaign.receiver import Receiver
 
 import ncsim
 from ncsim import campaign
+from ncsim.campaign.reporting import swept
 from ncsim.cli import main
 from tests.campaign import stand_in
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
@@ -133,7 +134,25 @@ def test_curves_that_were_revised_since_open_whole_and_are_never_added_to(enter)
     )
     table = campaign.load_results("revised").to_dataframe()
     assert table.set_index("curve").frames[old.curve].tolist() == np.where(marked, 2, 3).tolist()
-    assert table.set_index("label").frames[old.label].tolist() == [3] * 5
+    assert table.frames[~table.label.str.endswith("earlier version")].tolist() == [3] * 5
+
+
+def test_a_polar_limit_of_30_is_named_wherever_it_was_stored(enter):
+    def info(code):
+        return campaign.Experiment(code=code, demapper="ep").curves[0].info
+
+    enter(THIRD)
+    stored = [curve.info for curve in campaign.load_results("revised").curves]
+    assert [swept.numbers(each).get("code.llr_max") for each in stored] == [None, None, 30, 30, 300]
+    for plain, low in (
+        ("polar", "polar(llr_max=30)"),
+        ("polar(list_size=2)", "polar(list_size=2, llr_max=30)"),
+    ):
+        assert default_folder([info(plain)]) == default_folder([info(low)])
+        assert info(plain).key != info(low).key
+    saved = keras.saving.load_model(THIRD / "models/polar.keras").code
+    assert info(saved).scenario["code"] == "polar(early_exit=true, llr_max=30.0)"
+    assert [code._revision(1) for code in (ncsim.PolarCode(llr_max=30), ncsim.PolarCode())] == [1, 2]
 
 
 @pytest.mark.filterwarnings("ignore:an earlier ncsim counted")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.campaign.describing.settings import SYMBOLS, spelled
 from ncsim.campaign.describing.sweeps import KINDS
+from ncsim.catalog.codes import POLAR_LLR_MAX
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks
 
@@ -50,6 +51,9 @@ def numbers(info: CurveInfo) -> dict[str, float]:
         options = {name: option.default for name, option in entry.options.items()} if entry else {}
         options |= {name: literal(value) for name, value in re.findall(r"[( ](\w+)=([^,)]*)", text)}
         found |= {f"{kind}.{name}": value for name, value in options.items()}
+    unsaid = info.outdated and found.get("code.llr_max") == POLAR_LLR_MAX
+    if unsaid and info.revisions.get("code", 0) < info.revised().revisions.get("code", 0):
+        found["code.llr_max"] = 30.0  # The default when it was counted.
     return {key: value for key, value in found.items() if type(value) in (int, float)}
 
 
