@@ -1,6 +1,7 @@
 """The paths of one of Sionna's channel models: drawn from a frame's seed, and surveyed for their statistics."""
 
 import contextlib
+import math
 import random
 import threading
 from collections.abc import Callable, Iterator
@@ -18,6 +19,8 @@ from ncsim.support.patching import replaced
 SURVEYED_FRAMES = 256
 # Fast fading puts the median of a frame's power at 0.69 of the mean, or above.
 _LOWEST_MEDIAN = 0.4
+# Where more sets of antennas than this have their own delays, they take turns, which bounds a survey's memory.
+_SETS_A_FRAME = 8
 
 #: As a ``ChannelModel``: from ``(batch_size, num_time_steps, sampling_frequency)`` to the gains and the delays.
 Model = Callable[[int, int, float], tuple[tf.Tensor, tf.Tensor]]
@@ -39,9 +42,11 @@ class Paths:
 
     Attributes:
         levels: the amplitude by which each user of each of the model's batch is divided, if any.
+        uneven: once it is surveyed, whether its antennas differ in their delays, or its paths outlast the slot.
     """
 
     levels: np.ndarray | None = None
+    uneven = False
 
     def __init__(
         self,
@@ -90,27 +95,41 @@ class Paths:
             drawn = graph(tf.constant(state)) if graph else self._seeded(state, int(state[2]), batch_size)
         return self._by_user(*map(np.asarray, drawn))
 
+    def surveyed(self) -> Iterator[tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]]:
+        """Yield fixed frames: the gains, and those of each set of antennas beside the delays that it shares."""
+        rng = np.random.default_rng(0)
+        for frame in range(SURVEYED_FRAMES):
+            gains, delays = self.draw(rng)
+            gains = checks.complex_array("the result of the model", gains)
+            checks.complex_array("the delays of the model", delays)
+            delays, sets = np.broadcast_to(delays, gains.shape[:3]), dict[bytes, list[int]]()
+            for antenna in range(gains.shape[1]):
+                sets.setdefault(delays[:, antenna].tobytes(), []).append(antenna)
+            self.uneven |= len(sets) > 1
+            turns = math.ceil(len(sets) / _SETS_A_FRAME)
+            taken = [*sets.values()][frame % turns :: turns]
+            yield gains, [(gains[:, antennas] * turns**0.5, delays[:, antennas[0]]) for antennas in taken]
+
     @cached_property
     def survey(self) -> tuple[np.ndarray, ofdm.Scattering]:
-        """The spatial correlation ``[K, N, N]`` and the scattering, from the same frames every time."""
-        rng, spatial, delays, lags = np.random.default_rng(0), 0.0, [], []
-        for _ in range(SURVEYED_FRAMES):
-            gains, delay = self.draw(rng)
-            gains = checks.complex_array("the result of the model", gains)
-            checks.complex_array("the delays of the model", delay)
+        """The spatial correlation ``[K, N, N]`` and the scattering."""
+        spatial, delays, lags, totals = 0.0, [], [], []
+        for gains, sets in self.surveyed():
             samples = gains.reshape(*gains.shape[:2], -1)
             spatial += samples @ samples.conj().swapaxes(1, 2) / (SURVEYED_FRAMES * gains.shape[3])
-            # From differences, so that a path that stands still loses exactly nothing.
+            totals.append(power(gains).sum(axis=1))
             steps = range(1, min(gains.shape[3], checks.MAX_COHERENCE_TIME))
-            changes = [power(gains[..., step:] - gains[..., :-step]) / 2 for step in steps]
-            lags.append(np.stack([power(gains) - change for change in (0, *changes)], axis=-1))
-            delays.append(delay[:, 0])
+            for own, delay in sets:
+                # From differences, so that a path that stands still loses exactly nothing.
+                changes = [power(own[..., step:] - own[..., :-step]) / 2 for step in steps]
+                share = own.shape[1] / gains.shape[1]
+                lags.append(share * np.stack([power(own) - change for change in (0, *changes)], axis=-1))
+                delays.append(delay)
         joined = np.concatenate(lags, axis=1)
         powers = joined[..., 0].sum(axis=1)
         if not powers.all():
             raise InputError(f"the model gives user {powers.argmin()} no power")
-        frames = joined[..., 0].reshape(len(joined), SURVEYED_FRAMES, -1).sum(axis=2)
-        if (median := np.min(np.median(frames, axis=1) / frames.mean(axis=1))) < _LOWEST_MEDIAN:
+        if (median := np.min(np.median(totals, axis=0) / np.mean(totals, axis=0))) < _LOWEST_MEDIAN:
             notices.warn(
                 f"in half of the frames, a user of the model has under {median:.1%} of the mean power that the SNR "
                 "refers to: fast fading cannot do that, so the model has path loss or shadowing that was not removed"
@@ -156,7 +175,8 @@ class Paths:
                 f"the paths have {gains.shape[6]} time steps, but the grid has num_symbols={self._steps}: give one for "
                 "each symbol, or a single one for paths that stand still, or lower num_symbols"
             )
-        parts = [gains, delays if delays.ndim == 6 else delays[:, :, None, :, None]]
+        self.uneven |= gains.shape[6] > self._steps
+        parts = [gains[..., : self._steps], delays if delays.ndim == 6 else delays[:, :, None, :, None]]
         if not self._downlink:
             parts = [np.moveaxis(part, (3, 4), (1, 2)) for part in parts]
         if parts[0].shape[2] != 1:

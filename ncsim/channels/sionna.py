@@ -13,7 +13,7 @@ from ncsim.catalog.channels import GRID_OPTIONS
 from ncsim.catalog.entry import Option
 from ncsim.channels.base import Channel
 from ncsim.channels.drops import Drops, as_source
-from ncsim.channels.paths import SURVEYED_FRAMES, Paths
+from ncsim.channels.paths import Paths
 from ncsim.fading import ofdm
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
 from ncsim.layers.base import serializable
@@ -124,7 +124,8 @@ class SionnaChannel(Channel):
         return super().arguments() | grid | (own if type(self) is SionnaChannel else {})
 
     def _revision(self, num_passes: int) -> int:
-        return int(self._paths.corrected)
+        self._paths.survey  # noqa: B018
+        return self._paths.corrected + self._paths.uneven
 
     def _draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return one frame's paths, as ``Paths.draw`` does, at the link's antennas and gains."""
@@ -133,10 +134,9 @@ class SionnaChannel(Channel):
 
     def _covariances(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the paths as ``ofdm.block_factor`` takes them, from the frames that gave the correlation."""
-        rng = np.random.default_rng(0)
-        for gains, delays in (self._paths.draw(rng) for _ in range(SURVEYED_FRAMES)):
-            samples = gains[..., : self.num_symbols].transpose(0, 2, 3, 1).astype(complex)
-            yield delays[:, 0], samples @ samples.conj().swapaxes(2, 3)
+        for gains, delays in (each for _, sets in self._paths.surveyed() for each in sets):
+            samples = gains[..., : self.num_symbols].transpose(0, 2, 3, 1)
+            yield delays, samples @ samples.conj().swapaxes(2, 3)
 
     @cached_property
     def _factors(self) -> Callable[[ofdm.Tile, int], np.ndarray]:

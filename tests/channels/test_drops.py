@@ -162,3 +162,36 @@ GAINS, DELAYS = stored(paths=2)
 def test_paths_of_the_wrong_shape_are_refused_as_the_channel_is_built(source, message):
     with pytest.raises(ncsim.InputError, match=message):
         ncsim.SionnaChannel(source, WHITE)
+
+
+@pytest.mark.parametrize(("stations", "antennas"), [(2, 2), (1, 12)])
+def test_the_statistics_are_those_of_every_antennas_delays(stations, antennas):
+    rng, shape = np.random.default_rng(0), (300, stations, antennas, 1, 1, 4)
+    gains = rng.normal(size=(*shape, 2)).view(complex)
+    # The first antennas have short echoes. Those of a station share theirs, unless it is the only one.
+    spreads = np.geomspace(5e-8, 3e-6, stations if stations > 1 else antennas).reshape(stations, -1, 1, 1, 1)
+    delays = rng.random((300, 1, 1, 1, 1, 4)) * spreads
+    channel = ncsim.SionnaChannel((gains, delays), scale_drops=False, tile=(1, 6), num_symbols=2)
+    h = np.array([channel.coefficients(rng, 20, 6)[:, 0] for _ in range(250)])  # [frames, blocks, T, N]
+    means, factor = h.mean(axis=2), channel.block_factor(20, 6)[0]
+    # The survey has about as many frames, and so as much error, as these.
+    for samples, told in (
+        (np.mean(means * means[:, :1].conj(), axis=2), factor @ factor[0].conj()),
+        (np.var(h, axis=2).mean(axis=(1, 2)), channel.lost_share(20, 6)),
+    ):
+        assert_mean(samples, told, slack=2 * samples.std(axis=0) / len(samples) ** 0.5)
+    assert channel._revision(1) == 1
+    shared = np.broadcast_to(delays[:, :1, :1], shape)
+    assert ncsim.SionnaChannel((gains, shared), scale_drops=False)._revision(1) == 0
+
+
+def test_time_steps_past_the_slot_enter_no_statistic():
+    gains, delays = stored(steps=6)
+    gains[..., 3:] *= 10
+    whole, slot = (
+        ncsim.SionnaChannel((each, delays), WHITE, num_symbols=3, scale_drops=False)
+        for each in (gains, gains[..., :3])
+    )
+    np.testing.assert_allclose(whole.correlation, slot.correlation)
+    np.testing.assert_allclose(grids(whole, 2, 2), grids(slot, 2, 2))
+    assert (whole._revision(1), slot._revision(1)) == (1, 0)
