@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 ANGLES = [0.1, 1.0, -1.0]
 TRUE = {"angles": ANGLES, "spread_deg": 20, "gains": [2, 1, 0.5]}
 MATRICES = ncsim.local_scattering(4, [2, 0, 1], gains=[3, 1, 1])
+UNIT = MATRICES / np.array([3, 1, 1])[:, None, None]
 
 
 def one(**settings):
@@ -46,15 +47,69 @@ def scattering(angles=ANGLES, spread_deg=20, gains=(2, 1, 0.5), spacing=0.5):
         (TRUE, {"gains": [1, 2, 3], "fading": "uncorrelated"}, ncsim.uncorrelated(3, 4, [1, 2, 3])),
         (TRUE, {"correlation": MATRICES}, MATRICES),
         ({"correlation": MATRICES}, "fading=uncorrelated", ncsim.uncorrelated(3, 4, [3, 1, 1])),
-        ({"correlation": MATRICES, "gains": 2}, "gains=4", 4 * MATRICES),
+        ({"correlation": MATRICES, "gains": 2}, "gains=4", 4 * UNIT),
+        ({"correlation": MATRICES}, "gains=3,1,1", MATRICES),
+        ({"correlation": MATRICES, "channel": "tdl-c"}, "gains=1", UNIT),
+        ({"correlation": MATRICES}, ["gains=2", "fading=uncorrelated"], ncsim.uncorrelated(3, 4, 2)),
+        (TRUE, {"correlation": MATRICES, "gains": 4}, 4 * UNIT),
         ({}, {"angles": ANGLES}, scattering(spread_deg=10, gains=1)),
-        ({"channel": custom.Rice(MATRICES)}, "gains=1", MATRICES / np.array([3, 1, 1])[:, None, None]),
+        ({"channel": custom.Rice(MATRICES)}, "gains=1", UNIT),
     ],
 )
 def test_the_demapper_is_told_what_is_assumed_and_the_channel_keeps_the_truth(true, assume, told):
     link = link_of(**true, assume=assume)
     np.testing.assert_allclose(link.demapper.correlation, told, atol=1e-12)
     np.testing.assert_array_equal(link.channel.correlation, link_of(**true).channel.correlation)
+
+
+def test_only_gains_assumed_beside_given_matrices_have_a_revision():
+    tables = [
+        {"correlation": MATRICES, "assume": "gains=1"},
+        {"assume": {"correlation": MATRICES, "gains": 1}},
+        {"correlation": MATRICES, "assume": "noise-db=1"},
+        TRUE | {"assume": "gains=1"},
+    ]
+    assert [one(**table).curves[0].info.revisions for table in tables] == [{"assumption": 1}] * 2 + [{}] * 2
+
+
+def test_gains_are_not_assumed_of_a_channel_that_sets_its_own():
+    def strong(correlation):
+        return custom.Rice(4 * correlation)
+
+    with pytest.raises(InputError, match=r"sets gains of its own.*assume a correlation"):
+        link_of(channel=strong, assume="gains=1")
+    np.testing.assert_allclose(
+        link_of(channel=strong, assume={"correlation": UNIT}).demapper.correlation, UNIT
+    )
+
+
+class Shadowed(ncsim.RayleighBlockFading):
+    def coefficients(self, rng, num_blocks, coherence_time):
+        return self.rayleigh(rng, num_blocks) * rng.lognormal()
+
+
+class Clipping(ncsim.Link):
+    def receive(self, y, no, indices=None):
+        return super().receive(y / np.abs(y), no, indices)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rate_and_tv_say_where_exact_detection_has_the_wrong_model():
+    plain = link_of(demapper="exact", metrics="rate,tv", **TRUE, assume="noise-db=3")
+    Experiment(link=plain, metrics="rate,tv")
+    one(channel="tdl-c", metrics="gmi,bit-gmi")
+    for settings, said in (
+        ({"channel": "tdl-c(speed_kmh=250)", "metrics": "rate"}, "channel TDL-C departs .* lower bound"),
+        ({"channel": Shadowed, "metrics": "rate"}, "channel Shadowed departs .* lower bound"),
+        (
+            {"curve": {"demapper": "ep", "channel": "cdl-a", "metrics": "tv"}},
+            "CDL-A .* not from the true ones$",
+        ),
+    ):
+        with pytest.warns(UserWarning, match=said):
+            one(**settings)
+    with pytest.warns(UserWarning, match="link Clipping departs .* lower bound"):
+        Experiment(link=Clipping(plain.mapper, plain.channel, plain.demapper), metrics="rate")
 
 
 def test_each_draw_of_the_angles_has_its_own_assumed_correlation():
@@ -168,7 +223,7 @@ def test_a_file_assumes_and_flags_join_it(tmp_path):
         ({"assume": "angles=0,1"}, "one angle for each of 3"),
         ({"assume": "gains=1,2"}, "one for each of 3"),
         ({"assume": {"correlation": np.eye(5)}}, "is for 5 antennas, not 4"),
-        ({"assume": "correlation-axes=KNN"}, "need --correlation FILE"),
+        ({"assume": "correlation-axes=KNN"}, "add --assume correlation=FILE"),
         ({"assume": "fading=correlated", "antennas": 128}, "past the limit of 512"),
         ({"sweep": "assume=noise-db=3"}, "one assumption at a time"),
         ({"sweep": "assume.nois-db=0,3"}, "Did you mean 'noise-db'"),

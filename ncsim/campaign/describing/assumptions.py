@@ -31,7 +31,7 @@ class Assumptions:
         options: those of the channel that it gets wrong.
         gains: each user's assumed gain over the true one, ``[K, 1, 1]``, unless it knows them.
         shapes: ``[draws, K, N, N]``, its spatial correlation, unless that is its model's.
-        whole: whether the shapes hold the gains too, as given matrices do.
+        whole: whether the shapes are given matrices, whose gains hold unless others are assumed.
     """
 
     noise_db: float = 0.0
@@ -59,10 +59,15 @@ class Assumptions:
             if isinstance(model, ncsim.SionnaChannel):
                 model.tile = channel.tile_for(*frame)  # The users have chosen it.
             told, extra = model.correlation, model.extra_noise(*frame)
+        if self.gains is not None and not np.allclose(user_gains(told) / user_gains(correlation * gains), 1):
+            raise InputError(
+                f"{spec.label} sets gains of its own, so its receiver would not get those of assume gains: assume a "
+                "correlation that holds them instead"
+            )
         if self.shapes is None:
             return told, extra, model
         shapes = self.shapes[draw]
-        if not self.whole:
+        if not self.whole or self.gains is not None:
             shapes = shapes * (user_gains(told) / user_gains(shapes))[:, None, None]
         return shapes, extra, model
 
@@ -101,10 +106,19 @@ def resolve(
             raise InputError(
                 f"this channel's correlation is not local scattering: assume {need}, or a correlation"
             )
-        kept = {name: getattr(s, name) if scatters and not whole else None for name in SCATTERING}
+        if not whole and spatial.keys() & MATRICES:
+            raise InputError("assumed axes or variables describe a file: add --assume correlation=FILE")
+        kept: dict[str, Any] = {
+            name: getattr(s, name) if scatters and not whole else None for name in SCATTERING
+        }
         kept["gains"] = gains or (None if whole else s.gains)
+        kept["antennas"] = None if whole else s.antennas
         shapes = build(s.model_copy(update=dict.fromkeys(("fading", *MATRICES)) | kept | spatial))
-    true_gains = ncsim.uncorrelated(users, 1, s.gains or 1).real
+        if shapes.shape[-1] != s.antennas:
+            raise InputError(
+                f"the assumed correlation is for {shapes.shape[-1]} antennas, not {s.antennas}: give another"
+            )
+    true_gains = user_gains(build(s)[0])[:, None, None]
     ratio = gains and ncsim.uncorrelated(users, 1, gains).real / true_gains
     return Assumptions(s.assume.get("noise_db", 0.0), options, ratio, shapes, "correlation" in spatial)
 

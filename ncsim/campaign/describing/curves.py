@@ -90,6 +90,9 @@ class CurveInfo(BaseModel):
         for spec in (CodeSpec, ChannelSpec, DemapperSpec):
             if entry := spec.entries.get(names[spec.kind].partition("(")[0]):
                 found[spec.kind] = entry.revision(self.settings)
+        # Assumed gains used to multiply those of given matrices.
+        given = names.get("correlation") or names.get("assume.correlation")
+        found["assumption"] = int(bool(given) and "assume.gains" in names)
         revisions = {kind: revision for kind, revision in found.items() if revision}
         return self.model_copy(update={"revisions": revisions}).with_versions({})
 
@@ -110,15 +113,15 @@ class CurveInfo(BaseModel):
         return self.scenario | {name: self.scenario.get(name, default) for name, default in _LEFT_OUT.items()}
 
     @property
-    def reuse(self) -> int | str:
-        """The packets that each detected block serves, or "auto"."""
-        return self.scenario.get("reuse", 1)
-
-    @property
     def place(self) -> str:
         """The digest by which a folder knows the scenario. A polar code's limit of 30 was once left unsaid there."""
         code = re.sub(r"^(polar\(.*?)(, )?llr_max=30\.0(?=\))", r"\1", self.scenario["code"])
         return digest(self.scenario | {"code": code.removesuffix("()")})
+
+    @property
+    def reuse(self) -> int | str:
+        """The packets that each detected block serves, or "auto"."""
+        return self.scenario.get("reuse", 1)
 
     @property
     def round_frames(self) -> int:

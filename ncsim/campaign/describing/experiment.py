@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ncsim.campaign.describing import sweeps
-from ncsim.campaign.describing.curves import Curve
+from ncsim.campaign.describing.curves import Curve, Job
 from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.resolving import Parts, Resolver
@@ -23,10 +23,11 @@ from ncsim.campaign.describing.settings import (
     text,
 )
 from ncsim.catalog import importing
+from ncsim.catalog.channels import DEFAULT_CHANNEL
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.links import LinkSpec
 from ncsim.catalog.values import literal
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 if TYPE_CHECKING:
     from ncsim.link.chain import Link
@@ -62,6 +63,21 @@ def _links(name: str, value: Any) -> dict[str, LinkSpec]:
     return {str(Settings(label=label).label or ""): LinkSpec.parse(link) for label, link in links.items()}
 
 
+def _warn_of_other_model(job: Job) -> None:
+    """Warn of the metrics that rest on exact detection, unless the link is known to be the model that it assumes."""
+    caveats = {"tv": "tv is the distance from the posteriors of that model, and not from the true ones"}
+    caveats |= (
+        {"rate": "rate is only a lower bound on the mutual information"} if job.receiver.is_exact else {}
+    )
+    said = [caveat for metric, caveat in caveats.items() if metric in job.info.scenario["metrics"]]
+    if said and (job.link is not None or job.channel.name != DEFAULT_CHANNEL):
+        part = job.channel if job.link is None else job.link
+        notices.warn(
+            f"exact detection assumes independent Rayleigh block fading in white noise, so where the {part.kind} "
+            f"{part.label.partition(' (')[0]} departs from that, {', and '.join(said)}"
+        )
+
+
 class Experiment(Settings):
     """A validated, frozen description of the curves to simulate.
 
@@ -94,7 +110,8 @@ class Experiment(Settings):
         super().__init__(**values)
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers starts a cluster and scheduler joins one: give only one of them")
-        self.curves  # noqa: B018 (resolving the curves is what checks them)
+        for curve in self.curves:  # Resolving the curves is what checks them.
+            _warn_of_other_model(curve.job)
 
     def replace(self, **changes: Any) -> "Experiment":
         """Return a copy with these settings, which also override sweeps and curve tables, as flags do."""
