@@ -9,6 +9,7 @@ from typing import Any
 
 from ncsim.support.forks import watch_for_forks
 from ncsim.support.keras_registry import register_with_keras
+from ncsim.support.loading import import_keras
 from ncsim.support.old_paths import MOVED, MovedModules
 from ncsim.support.versions import clock
 
@@ -82,6 +83,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"ncsim.{name}")
     if name not in _HOME:
         raise AttributeError(f"module 'ncsim' has no attribute {name!r}")
+    if _HOME[name] in _KERAS_MODULES:
+        import_keras()
     value = getattr(importlib.import_module(f"ncsim.{_HOME[name]}"), name)
     setattr(sys.modules[__name__], name, value)
     return value

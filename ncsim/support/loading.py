@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import io
 import os
 import re
@@ -10,6 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from types import ModuleType
 
+from ncsim.support.checks import InputError
 from ncsim.support.threads import cpu_quota, open_cores
 
 _NOISE = re.compile(
@@ -24,19 +26,38 @@ def limit_threads(num_threads: int) -> None:
     os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = str(num_threads)
 
 
+def import_keras() -> None:
+    """Import Keras on TensorFlow, whatever another project has chosen, and leave that choice to other processes."""
+    config, chosen = "keras.src.backend.config", os.environ.get("KERAS_BACKEND")
+    if config not in sys.modules:
+        os.environ["KERAS_BACKEND"] = "tensorflow"
+        try:
+            import keras  # noqa: F401
+        finally:
+            os.environ.pop("KERAS_BACKEND", None)
+            os.environ.update({} if chosen is None else {"KERAS_BACKEND": chosen})
+    if (backend := importlib.import_module(config).backend()) != "tensorflow":
+        raise InputError(
+            f"Keras is already loaded with the back end {backend}, and ncsim needs tensorflow: start Python again "
+            "with KERAS_BACKEND=tensorflow, or call ncsim.import_tensorflow() before you import Keras or TensorFlow"
+        )
+
+
 def import_tensorflow() -> ModuleType:
     """Import TensorFlow and Sionna, passing on only what is not their routine chatter. Return TensorFlow.
 
     TensorFlow logs even routine fallbacks as errors, so its log is off; a real failure still raises an
-    exception. Set ``TF_CPP_MIN_LOG_LEVEL=0`` to see everything. Does nothing if TensorFlow is loaded already.
+    exception. Set ``TF_CPP_MIN_LOG_LEVEL=0`` to see everything. Keras gets TensorFlow as its back end.
     """
     if "tensorflow" in sys.modules:
+        import_keras()
         return sys.modules["tensorflow"]
     # TensorFlow would count all the host's cores.
     if cpu_quota() and "TF_NUM_INTRAOP_THREADS" not in os.environ:
         limit_threads(open_cores())
     verbose = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "0"
     with contextlib.nullcontext() if verbose else _filtered_stderr(), without_collections():
+        import_keras()
         import sionna.phy  # noqa: F401
         import tensorflow as tf
 

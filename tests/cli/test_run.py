@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ncsim.link
 from ncsim import campaign
 from ncsim.campaign import Experiment, load_results
 from ncsim.campaign.reporting import plots
@@ -217,7 +218,13 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
     Path("matched_filter.py").write_text(OWN_DEMAPPER)
     words = ["run", "--bits", "3", "--code", "none", "--demapper", "mmse-sia,matched_filter:Matched"]
     words += ["--snr", "0:0.5:6", "--max-frames", "64", "--target-errors", "160", "--out", "out"]
-    env = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("TF_CPP_MIN_LOG_LEVEL", "KERAS_BACKEND")
+    }
+    env["KERAS_HOME"] = str(tmp_path)
+    Path("keras.json").write_text('{"backend": "jax"}')  # As another project may leave it.
     points = 0
     for number, status in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -234,6 +241,32 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
     monkeypatch.setattr(plots, "render", lambda ax, kind: b"")
     assert main(words) == main([*words[:-1], "unbroken"]) == 0
     assert counts(load_results("out")) == counts(load_results("unbroken"))
+
+
+@pytest.mark.parametrize("chosen", [None, "jax"])
+def test_the_back_end_is_set_for_the_import_of_keras_alone(chosen, monkeypatch):
+    loading.import_tensorflow()
+    seen, name = [], "keras.src.backend.config"
+    config = sys.modules[name]
+
+    def load(*arguments):
+        seen.append(os.environ["KERAS_BACKEND"])
+        sys.modules[name] = config
+
+    monkeypatch.setattr(os, "environ", {"KERAS_BACKEND": chosen} if chosen else {})
+    with monkeypatch.context() as meanwhile:
+        meanwhile.delitem(sys.modules, name)
+        meanwhile.setattr("builtins.__import__", load)
+        loading.import_keras()
+    assert (seen, os.environ.get("KERAS_BACKEND")) == (["tensorflow"], chosen)
+
+
+def test_another_back_end_that_is_loaded_already_is_refused(monkeypatch):
+    loading.import_tensorflow()
+    monkeypatch.setattr("keras.src.backend.config._BACKEND", "torch")
+    for use in (loading.import_tensorflow, lambda: ncsim.__getattr__("Mapper"), lambda: ncsim.link.Link):
+        with pytest.raises(ncsim.InputError, match=r"back end torch.*KERAS_BACKEND=tensorflow"):
+            use()
 
 
 def test_the_quiet_import_passes_on_what_is_not_routine(capfd):
