@@ -3,6 +3,7 @@
 import ast
 import math
 import numbers
+import re
 import warnings
 from typing import Any
 
@@ -12,6 +13,10 @@ from ncsim.support import InputError
 
 MAX_LIST_LENGTH = 1000
 MAX_TEXT_LENGTH = 20_000
+
+
+class Dotted(float):
+    """A number typed like ``10.000``, which is ten thousand in much of the world, and so cannot serve as a count."""
 
 
 def split_list(text: str) -> list[str]:
@@ -48,6 +53,11 @@ def literal(text: str) -> Any:
     return value if value is None or isinstance(value, str) else text
 
 
+def marked(text: str) -> Any:
+    """As :func:`literal`, for what may be a count."""
+    return Dotted(text) if re.fullmatch(r"\s*\+?[1-9]\d{0,2}\.\d{3}\s*", text) else literal(text)
+
+
 def as_list(value: Any) -> list[Any]:
     """Return the items of a sequence, of one value, or of text such as ``"1,2,4:2:10"``.
 
@@ -58,9 +68,9 @@ def as_list(value: Any) -> list[Any]:
             value = value.replace(",", ".")
         items = []
         for word in split_list(value):
-            parts = [literal(part) for part in word.split(":")]
+            parts = [marked(part) for part in word.split(":")]
             is_range = len(parts) > 1 and isinstance(parts[0], numbers.Real)
-            items += _range(word, parts) if is_range else [literal(word)]
+            items += _range(word, parts) if is_range else [marked(word)]
     elif isinstance(value, np.ndarray | np.generic):
         items = np.atleast_1d(value).tolist()
     elif isinstance(value, list | tuple | range):
@@ -93,7 +103,7 @@ def _range(text: str, parts: list[Any]) -> list[Any]:
         raise InputError(f"{read}{hint}; for those points alone, list them")
     if swapped >= 3 * count:
         warnings.warn(read + hint, stacklevel=2)
-    return values
+    return [*map(Dotted, values)] if Dotted in map(type, parts) else values
 
 
 def _count(start: float, step: float, stop: float) -> int:

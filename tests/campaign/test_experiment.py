@@ -1,5 +1,6 @@
 """Experiments from Python values and from TOML."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -192,6 +193,12 @@ def test_a_guessed_code_page_gets_a_notice(tmp_path):
         ("seed = 1\nSeed = 2", "twice"),
         ("", "no settings"),
         ("spacing = 0,25", "line 1.*the decimal mark is a point"),
+        ("max-frames = 10.000", "max-frames is a count, and 10.000 may mean 10000 or 10: write it without"),
+        ("[sweep]\ninfo-bits = [512, 1.024]", "1.024 may mean 1024"),
+        ('[[curve]]\ndemapper = "ep"\ntarget-errors = 1.000', "1.000 may mean 1000 or 1"),
+        ('[[curve]]\ndemapper = "ep"\nworkers = 2', "whole run: give it once, as a flag or above any table"),
+        ("allow-import = true", "give it as a flag"),
+        ('{"bits": 4}', "holds JSON"),
         ("max frames 5\nbits = 4", "line 1.*key = value"),
         ("#" * 2**21, "limit"),
         ("snr = " + "[" * 5000, "not valid TOML"),
@@ -206,6 +213,53 @@ def test_bad_files_are_refused(tmp_path, text, message):
     (tmp_path / "e.toml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_experiment(tmp_path / "e.toml")
+
+
+def test_a_point_before_three_digits_is_refused_in_counts_alone(tmp_path):
+    (tmp_path / "e.toml").write_text("max-frames = 1e4\nseed = 10.0\nspacing = 1.250\nsnr = [1.000, 2.125]")
+    assert load_experiment(tmp_path / "e.toml") == Experiment(
+        max_frames=10_000, seed=10, spacing=1.25, snr=[1, 2.125]
+    )
+    for values in (
+        {"max_frames": "10.000"},
+        {"bits": "4.000"},
+        {"reuse": "2.000"},
+        {"sweep": "seed=1.000:2.000"},
+    ):
+        with pytest.raises(InputError, match="may mean"):
+            Experiment(**values)
+
+
+@pytest.mark.parametrize(
+    ("values", "said", "curves"),
+    [
+        ({"antennas": "4:2:8"}, "takes one value", 3),
+        ({"info_bits": "128,256"}, "nothing between its thousands", 2),
+        ({"code": "polar(list_size=2),ldpc"}, "takes one value", 2),
+        ({"assume": "noise-db=0,3"}, "takes one value", 2),
+        ({"max_frames": "1,000"}, "nothing between its thousands$", 0),
+        ({"info_bits": "1,024"}, "nothing between its thousands$", 0),
+        ({"target_ber": "0,1"}, "a point as its decimal mark", 0),
+        ({"workers": [1, 2]}, "takes one value, got 1,2$", 0),
+        ({"metrics": "parts:mean"}, "unknown metrics 'parts:mean': choose from", 0),
+    ],
+)
+def test_a_sweep_is_advised_only_where_it_can_be_typed_and_runs(values, said, curves):
+    with pytest.raises(InputError, match=said) as refusal:
+        Experiment(**values)
+    advised = shlex.split(str(refusal.value).partition("--sweep")[2])[:1]
+    assert len(Experiment(demapper="ep", sweep=advised).curves if advised else ()) == curves
+
+
+@pytest.mark.parametrize("name", ["", "experiment.json", "counts.jsonl", "results.csv", "ber.png"])
+def test_a_result_folder_and_its_files_are_called_what_they_are(name, tmp_path):
+    for each in ("experiment.json", "counts.jsonl", "results.csv", "ber.png"):
+        (tmp_path / each).write_bytes(b"{")
+    with pytest.raises(InputError, match="a result folder, and no experiment file") as refusal:
+        load_experiment(tmp_path / name)
+    assert f"ncsim report {shlex.quote(str(tmp_path))}," in str(refusal.value)
+    (tmp_path / "e.toml").write_text("bits = 4")
+    assert load_experiment(tmp_path / "e.toml").bits == (4,)
 
 
 def test_a_file_names_code_once_allowed(tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import tomllib
 import warnings
 from pathlib import Path
@@ -10,13 +11,15 @@ from typing import Any
 from ncsim.campaign.describing.experiment import Experiment, override
 from ncsim.campaign.describing.settings import Settings, integer, key_names
 from ncsim.catalog.constellations import ConstellationSpec
+from ncsim.catalog.values import marked
 from ncsim.files.text import decode
 from ncsim.support import InputError
-from ncsim.support.disk import read_bytes
+from ncsim.support.disk import as_path, read_bytes
 
 VERSION = 1
 MAX_FILE_BYTES = 2**20
 _FILES = ("constellation", "correlation", "assume.correlation")
+_RESULTS = (".json", ".jsonl", ".csv", ".png", ".pdf", ".svg", ".tex", ".mat")
 # A stored file's title may start with a key that came later.
 _KEYS = tuple(Experiment.model_fields.keys() - {"link", "assume"})
 
@@ -50,8 +53,19 @@ def load_experiment(
 
 
 def _read(path: str | os.PathLike[str]) -> str:
+    given = as_path(path)
+    folder = given.parent if given.suffix in _RESULTS and os.path.isfile(given) else given
+    if os.path.isfile(folder / "experiment.json"):
+        raise InputError(
+            f"{path} is {'part of ' * (folder != given)}a result folder, and no experiment file: read it with ncsim "
+            f"report {shlex.quote(str(folder))}, or resume it with the command that made it"
+        )
     data = read_bytes(path, MAX_FILE_BYTES)
     text = decode(data, str(path))
+    if re.match(r'\s*\{\s*"', text):
+        raise InputError(
+            f"{path} holds JSON, but an experiment file is TOML: write each setting as key = value"
+        )
     if b"\0" not in data and data.decode(errors="ignore").encode() != data:
         warnings.warn(
             f"{path} is not UTF-8, so it was read as Windows-1252. If a label looks wrong, save it as UTF-8",
@@ -63,9 +77,9 @@ def _read(path: str | os.PathLike[str]) -> str:
 def _parse(text: str) -> dict[str, Any]:
     try:
         try:
-            values = tomllib.loads(text)
+            values = tomllib.loads(text, parse_float=marked)
         except tomllib.TOMLDecodeError:
-            values = tomllib.loads(_tidied(text))
+            values = tomllib.loads(_tidied(text), parse_float=marked)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"not valid TOML: {error}. Each line is key = value; text and ranges go in quotes, as in "

@@ -3,6 +3,8 @@
 import functools
 import operator
 import os
+import re
+import shlex
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -18,7 +20,7 @@ from ncsim.catalog.constellations import CONSTELLATIONS, DEFAULT_BITS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.entry import MAX_ITERATIONS
 from ncsim.catalog.spec import Spec
-from ncsim.catalog.values import as_list, literal, split_list
+from ncsim.catalog.values import Dotted, as_list, literal, marked, spell, split_list
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.fading.correlation import as_correlation
 from ncsim.support import InputError, checks
@@ -31,6 +33,9 @@ MAX_LABEL_LENGTH = 200
 SCATTERING = ("angles", "spacing", "spread_deg")
 MATRICES = ("correlation", "correlation_axes", "correlation_variable")
 ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
+#: The settings that no sweep takes, and the keys that belong to a whole run and to no curve.
+NOT_SWEPT = ("snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics")
+_OF_A_RUN = ("out", "per_user", "workers", "scheduler", "sweep")
 #: The letters that stand for a curve's sizes.
 SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
 DEFAULT_SNR = "-2:0.5:20"
@@ -44,6 +49,10 @@ def integer(low: int, high: int) -> Check:
 
     def check(name: str, value: Any) -> int:
         value = _single(name, value)
+        if isinstance(value, Dotted):
+            raise InputError(
+                f"{name} is a count, and {value:.3f} may mean {1000 * value:.0f} or {value:g}: write it without a point"
+            )
         whole = isinstance(value, float) and value.is_integer()
         return checks.integer(name, int(value) if whole else value, low, high)
 
@@ -86,13 +95,16 @@ def _reuse(name: str, value: Any) -> int | str:
 
 
 def _single(name: str, value: Any) -> Any:
-    if isinstance(value, list | tuple) or (isinstance(value, str) and set(value) & set(",:")):
-        listed = value if isinstance(value, str) else ",".join(map(str, value))
+    if isinstance(value, list | tuple) or (isinstance(value, str) and re.search(r",|^[^a-zA-Z]*:", value)):
+        listed = value if isinstance(value, str) else ",".join(map(spell, value))
+        advice = ". A number has a point as its decimal mark, and nothing between its thousands"
+        advice *= isinstance(value, str) and bool(re.fullmatch(r"[-+\d.]+(,\d+)+", listed))
+        sweeps = spelled(name) not in (*NOT_SWEPT, *_OF_A_RUN, "version") and not re.search(r",0\d", listed)
+        sweep = f". To compare several in a run, write --sweep {shlex.quote(f'{name}={listed}')} instead, or list them"
         raise InputError(
-            f"{name} takes one value, with a point as its decimal mark, got {listed}. To compare several, "
-            f"write --sweep {name}={listed}, or list them under [sweep] in a file"
+            f"{name} takes one value, got {listed}{advice}" + f"{sweep} under [sweep] in a file" * sweeps
         )
-    return literal(value) if isinstance(value, str) and value.lower() != "none" else value
+    return marked(value) if isinstance(value, str) and value.lower() != "none" else value
 
 
 def _part(kind: type[Spec]) -> Check:
@@ -152,7 +164,7 @@ def _assumptions(name: str, value: Any) -> dict[str, Any]:
         elif key in ASSUMED:
             clean[key] = getattr(Settings(**{key: given}), key)
         else:
-            clean[key] = literal(given) if isinstance(given, str) else given
+            clean[key] = literal(str(given)) if isinstance(given, str | Dotted) else given
     return clean
 
 
@@ -201,6 +213,9 @@ def key_name(key: Any, known: Iterable[str]) -> str:
     """Return the field that ``key`` means, whatever its case and dashes, or refuse it with a suggestion."""
     name = spelled(key)
     if name not in known:
+        if name in (*_OF_A_RUN, "allow_import", "table"):
+            where = "once, as a flag or above any table" if name in _OF_A_RUN else "as a flag"
+            raise InputError(f"{key} belongs to a whole run: give it {where}")
         words = [word.replace("_", "-") for word in known]
         hint = symbol_hint(name) or checks.suggestion(name.replace("_", "-"), words)
         raise InputError(f"unknown key {key!r}.{hint or ' The keys are the flags of ncsim run --help.'}")

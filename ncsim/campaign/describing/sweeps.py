@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from ncsim.campaign.describing.resolving import Parts
 from ncsim.campaign.describing.settings import (
     ASSUMED,
+    NOT_SWEPT,
     Settings,
     assuming,
     key_name,
@@ -29,7 +30,6 @@ Table = dict[str, Any]
 KINDS: dict[str, type[Spec]] = {
     spec.kind: spec for spec in (DemapperSpec, CodeSpec, ChannelSpec, ConstellationSpec)
 }
-_NOT_SWEPT = {"snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics"}
 
 
 def parse(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
@@ -45,7 +45,7 @@ def parse(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
         key = kind.lower() + dot + (spelled(option) if spelled(option) in _known_keys() else option)
         if key == "assume":
             raise InputError("sweep one assumption at a time, as in assume.noise-db=0,3")
-        if key in _NOT_SWEPT:
+        if key in NOT_SWEPT:
             raise InputError(f"{key} cannot be swept: set it once, or for each curve in a [[curve]] table")
         if key in swept:
             raise InputError(f"write each sweep once, but the key {key!r} is given twice")
