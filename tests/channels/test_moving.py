@@ -138,8 +138,10 @@ def test_any_model_is_scaled_to_the_gains_and_faded_as_sionna_would():
     ratio = h / np.asarray(wanted)[0, 0, :, :, 0].swapaxes(0, 1)
     np.testing.assert_allclose(ratio, np.broadcast_to(ratio[..., :1, :1], ratio.shape), rtol=1e-6)
     np.testing.assert_allclose(np.abs(h[:, 0, 0, 0]), [1, 2])
-    blocks = channel.coefficients(np.random.default_rng(0), 5, 6)[..., 0]
-    np.testing.assert_allclose(blocks.var(axis=2).mean(axis=0), channel.lost_share(5, 6) * [1, 4], rtol=1e-6)
+    blocks = channel.coefficients(np.random.default_rng(0), 5, 6)
+    np.testing.assert_allclose(
+        blocks.var(axis=2).mean(axis=(0, 2)), channel.lost_share(5, 6) * [1, 4], rtol=1e-6
+    )
 
 
 def test_umi_runs_with_its_sizes_and_without_its_path_loss_in_any_drop():
