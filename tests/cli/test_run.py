@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ncsim.link
 from ncsim import campaign
 from ncsim.campaign import Experiment, load_results
 from ncsim.campaign.reporting import plots
@@ -85,14 +86,23 @@ def test_repeated_lists_add_up():
     assert (set(rows.snr_db), set(rows.demapper)) == ({0, 0.5, 1.5, 4, 6}, {"ep", "genie", "pocis"})
 
 
+@pytest.mark.usefixtures("stand_in")
+def test_a_script_may_append_overrides(capsys):
+    words = "run --antennas 8 --out a --snr 0 --seed 1 --antennas=2 --out b --seed 1 --antennas 8"
+    assert main(words.split()) == 0
+    assert set(pd.read_csv("b/results.csv").antennas) == {8}
+    assert capsys.readouterr().err.splitlines()[:2] == [
+        "notice: --antennas is given as 8 and as 2 and as 8: only the last counts",
+        "notice: --out is given as a and as b: only the last counts",
+    ]
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("run --antennas 4 --antennas=8", "--antennas is given as 4 and as 8"),
-        ("run --gains 1 --snr 0 --gains 2", "--gains is given as 1 and as 2"),
         ("run --demapper ep(num_iter=2,num-iter=3)", "the option num_iter is given twice"),
         ("report a --at-ber 1e-2 --at-ber 1e-3", "--at-ber is given as 1e-2 and as 1e-3"),
-        ("design --snr 0 --snr 4", "--snr is given as 0 and as 4"),
+        ("design --snr 0 --snr 400", "--snr is given as 0 and as 400"),
         ("detect y.npy --demapper ep --demapper pocis", "--demapper is given as ep and as pocis"),
         ("run --snr 0:20:2", "gives only 0. For steps of 2 up to 20, write 0:2:20"),
         ("run --ebno -10:10:3", "gives only -10, 0. For steps of 3 up to 10, write -10:3:10"),
@@ -210,7 +220,13 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
     Path("matched_filter.py").write_text(OWN_DEMAPPER)
     words = ["run", "--bits", "3", "--code", "none", "--demapper", "mmse-sia,matched_filter:Matched"]
     words += ["--snr", "0:0.5:6", "--max-frames", "64", "--target-errors", "160", "--out", "out"]
-    env = {name: value for name, value in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    env = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("TF_CPP_MIN_LOG_LEVEL", "KERAS_BACKEND")
+    }
+    env["KERAS_HOME"] = str(tmp_path)
+    Path("keras.json").write_text('{"backend": "jax"}')  # As another project may leave it.
     points = 0
     for number, status in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -227,6 +243,32 @@ def test_the_real_link_survives_kill_9_and_ctrl_c_quietly(tmp_path, monkeypatch)
     monkeypatch.setattr(plots, "render", lambda ax, kind: b"")
     assert main(words) == main([*words[:-1], "unbroken"]) == 0
     assert counts(load_results("out")) == counts(load_results("unbroken"))
+
+
+@pytest.mark.parametrize("chosen", [None, "jax"])
+def test_the_back_end_is_set_for_the_import_of_keras_alone(chosen, monkeypatch):
+    loading.import_tensorflow()
+    seen, name = [], "keras.src.backend.config"
+    config = sys.modules[name]
+
+    def load(*arguments):
+        seen.append(os.environ["KERAS_BACKEND"])
+        sys.modules[name] = config
+
+    monkeypatch.setattr(os, "environ", {"KERAS_BACKEND": chosen} if chosen else {})
+    with monkeypatch.context() as meanwhile:
+        meanwhile.delitem(sys.modules, name)
+        meanwhile.setattr("builtins.__import__", load)
+        loading.import_keras()
+    assert (seen, os.environ.get("KERAS_BACKEND")) == (["tensorflow"], chosen)
+
+
+def test_another_back_end_that_is_loaded_already_is_refused(monkeypatch):
+    loading.import_tensorflow()
+    monkeypatch.setattr("keras.src.backend.config._BACKEND", "torch")
+    for use in (loading.import_tensorflow, lambda: ncsim.__getattr__("Mapper"), lambda: ncsim.link.Link):
+        with pytest.raises(ncsim.InputError, match=r"back end torch.*KERAS_BACKEND=tensorflow"):
+            use()
 
 
 def test_the_quiet_import_passes_on_what_is_not_routine(capfd):

@@ -22,6 +22,7 @@ from ncsim.campaign.receiver import Receiver
 
 import ncsim
 from ncsim import campaign
+from ncsim.campaign.reporting import swept
 from ncsim.cli import main
 from tests.campaign import stand_in
 from tests.released import parts  # noqa: F401 (registers the class in neural.keras)
@@ -32,7 +33,7 @@ RELEASES = (DATA, LATER, THIRD)
 INTERFACES = [json.loads((release / "interface.json").read_text()) for release in RELEASES]
 KEYS = [item for release in RELEASES for item in json.loads((release / "keys.json").read_text()).items()]
 #: The curves in the folder ``revised`` of f691b9e that a correction has changed since.
-REVISED = set()
+REVISED = {"polar", "limit of 30"}
 
 
 def pinned(section):
@@ -72,7 +73,7 @@ def test_settings_lead_to_the_same_folder_and_curves(settings, names):
     infos = [curve.info for curve in campaign.Experiment(**json.loads(settings)).curves]
     earlier = [info.model_copy(update={"revisions": {}}).with_versions({}) for info in infos]
     assert [default_folder(infos).name, *(info.key for info in earlier)] == names.split()
-    corrected = '"ldpc"' in settings and '"passes"' in settings
+    corrected = ('"ldpc"' in settings and '"passes"' in settings) or "polar(list_size=4)" in settings
     assert [new.key != old.key for new, old in zip(infos, earlier, strict=True)] == [corrected] * len(infos)
 
 
@@ -169,15 +170,33 @@ def test_curves_that_were_revised_since_open_whole_and_are_never_added_to(enter)
     )
     table = campaign.load_results("revised").to_dataframe()
     assert table.set_index("curve").frames[old.curve].tolist() == np.where(marked, 2, 3).tolist()
-    assert table.set_index("label").frames[old.label].tolist() == [3] * 5
+    assert table.frames[~table.label.str.endswith("earlier version")].tolist() == [3] * 5
+
+
+def test_a_polar_limit_of_30_is_named_wherever_it_was_stored(enter):
+    def info(code):
+        return campaign.Experiment(code=code, demapper="ep").curves[0].info
+
+    enter(THIRD)
+    stored = [curve.info for curve in campaign.load_results("revised").curves]
+    assert [swept.numbers(each).get("code.llr_max") for each in stored] == [None, None, 30, 30, 300]
+    for plain, low in (
+        ("polar", "polar(llr_max=30)"),
+        ("polar(list_size=2)", "polar(list_size=2, llr_max=30)"),
+    ):
+        assert default_folder([info(plain)]) == default_folder([info(low)])
+        assert info(plain).key != info(low).key
+    saved = keras.saving.load_model(THIRD / "models/polar.keras").code
+    assert info(saved).scenario["code"] == "polar(early_exit=true, llr_max=30.0)"
+    assert [code._revision(1) for code in (ncsim.PolarCode(llr_max=30), ncsim.PolarCode())] == [1, 2]
 
 
 @pytest.mark.filterwarnings("ignore:an earlier ncsim counted")
 def test_corrected_curves_start_anew_beside_their_old_counts_and_the_others_go_on(enter):
     enter(LATER)
     old = pd.read_csv("corrected/results.csv").drop(columns="seconds")
-    corrected = old.label.str.startswith("corrected")
-    assert (corrected.sum(), len(old)) == (8, 16)
+    corrected = old.label.str.contains("corrected|polar")  # The decoder's default limit has changed since.
+    assert (corrected.sum(), len(old)) == (10, 16)
     assert main(["report", "corrected"]) == 0
     built_in = ~(old.code + old.channel).str.contains(":")
     marked = pd.read_csv("corrected/results.csv").label == old.label + ", earlier version"
@@ -191,7 +210,7 @@ def test_corrected_curves_start_anew_beside_their_old_counts_and_the_others_go_o
 
     with pytest.warns(UserWarning, match="got a correction since") as said:
         campaign.run(experiment, "corrected", simulate=count)
-    assert sum("got a correction since" in str(each.message) for each in said) == 8
+    assert sum("got a correction since" in str(each.message) for each in said) == 10
     first = {label: min(frame for name, frame in units if name == label) for label in old.label}
     assert list(first.values()) == np.where(corrected, 0, 2).tolist()
     table = campaign.load_results("corrected").to_dataframe().set_index("label")

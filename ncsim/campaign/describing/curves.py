@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -96,6 +97,9 @@ class CurveInfo(BaseModel):
         for spec in (CodeSpec, ChannelSpec, DemapperSpec):
             if entry := spec.entries.get(names[spec.kind].partition("(")[0]):
                 found[spec.kind] = entry.revision(self.settings)
+        # Assumed gains used to multiply those of given matrices.
+        given = names.get("correlation") or names.get("assume.correlation")
+        found["assumption"] = int(bool(given) and "assume.gains" in names)
         revisions = {kind: revision for kind, revision in found.items() if revision}
         return self.model_copy(update={"revisions": revisions}).with_versions({})
 
@@ -119,6 +123,12 @@ class CurveInfo(BaseModel):
     def settings(self) -> dict[str, Any]:
         """The scenario, with the settings that it leaves out while they are at their defaults."""
         return self.scenario | {name: self.scenario.get(name, default) for name, default in _LEFT_OUT.items()}
+
+    @property
+    def place(self) -> str:
+        """The digest by which a folder knows the scenario. A polar code's limit of 30 was once left unsaid there."""
+        code = re.sub(r"^(polar\(.*?)(, )?llr_max=30\.0(?=\))", r"\1", self.scenario["code"])
+        return digest(self.scenario | {"code": code.removesuffix("()")})
 
     @property
     def reuse(self) -> int | str:

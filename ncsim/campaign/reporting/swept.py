@@ -9,6 +9,7 @@ from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
 from ncsim.campaign.describing.settings import SYMBOLS, spelled
 from ncsim.campaign.describing.sweeps import KINDS
 from ncsim.campaign.reporting.tally import MeasuredCurve
+from ncsim.catalog.codes import POLAR_LLR_MAX
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks
 
@@ -52,6 +53,9 @@ def numbers(info: CurveInfo) -> dict[str, float]:
         found |= {f"{kind}.{name}": value for name, value in options.items()}
     # An assumption keeps its list, even where one value stands for all users.
     found |= {key: each[0] for key, each in found.items() if isinstance(each, list) and len(each) == 1}
+    unsaid = info.outdated and found.get("code.llr_max") == POLAR_LLR_MAX
+    if unsaid and info.revisions.get("code", 0) < info.revised().revisions.get("code", 0):
+        found["code.llr_max"] = 30.0  # The default when it was counted.
     return {key: value for key, value in found.items() if type(value) in (int, float)}
 
 
