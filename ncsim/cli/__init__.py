@@ -3,6 +3,7 @@
 import functools
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -60,6 +61,8 @@ def application(commands: Sequence[str] = COMMANDS) -> typer.Typer:
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status: 2 for bad input, 1 for a failure of the system."""
     words = list(sys.argv[1:] if args is None else args)
+    if args is None:  # The command only writes files, and a back end that is not installed would stop it.
+        os.environ["MPLBACKEND"] = "agg"
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may hold letters that the terminal lacks.
     app = application([name for name in COMMANDS if words[:1] == [name]] or COMMANDS)
