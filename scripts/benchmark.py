@@ -28,6 +28,7 @@ SECTIONS = (
     "scaling",
     "memory",
     "startup",
+    "arrays",
     "campaign",
     "workers",
     "tests",

@@ -1,8 +1,10 @@
 """TensorFlow and Sionna without their routine messages and delays."""
 
 import contextlib
+import functools
 import gc
-import importlib
+import importlib.metadata
+import importlib.util
 import io
 import os
 import re
@@ -26,8 +28,26 @@ def limit_threads(num_threads: int) -> None:
     os.environ["TF_NUM_INTRAOP_THREADS"] = os.environ["TF_NUM_INTEROP_THREADS"] = str(num_threads)
 
 
+@functools.cache
+def require_layers() -> None:
+    """Refuse, without loading anything, an environment that serves only ``ncsim-core``."""
+    found = (
+        each for name in ("sionna", "sionna-no-rt") for each in importlib.metadata.distributions(name=name)
+    )
+    later = any(not each.version.startswith(("0.", "1.")) for each in found)
+    if later or not all(map(importlib.util.find_spec, ("tensorflow", "keras", "sionna"))):
+        where = (
+            "Sionna 2 is installed in its place: in another environment, " if later else "one is missing: "
+        )
+        raise InputError(
+            f"ncsim's layers and runs need TensorFlow, Keras and Sionna 1, but {where}install the whole package with "
+            "`pip install .` in a clone of ncsim. ncsim.arrays needs none of them"
+        )
+
+
 def import_keras() -> None:
     """Import Keras on TensorFlow, whatever another project has chosen, and leave that choice to other processes."""
+    require_layers()
     config, chosen = "keras.src.backend.config", os.environ.get("KERAS_BACKEND")
     if config not in sys.modules:
         os.environ["KERAS_BACKEND"] = "tensorflow"

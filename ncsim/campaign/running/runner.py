@@ -17,6 +17,7 @@ from ncsim.campaign.running import pools
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import announce_wait, compile_while_loading, simulate_unit
 from ncsim.support import checks
+from ncsim.support.loading import require_layers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -71,6 +72,7 @@ def run(
             does. Otherwise a folder refuses the run.
         same_parts: your word that the edits to your parts change no result. Their curves resume if the trials agree.
     """
+    require_layers()
     unit_seconds = checks.number("unit_seconds", unit_seconds, 0)
     experiment = experiment if isinstance(experiment, Experiment) else Experiment(link=experiment)
     target, asked = out or experiment.out or Store(), experiment.current_curves()

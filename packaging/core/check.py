@@ -1,0 +1,52 @@
+"""Check an installed ncsim-core: what it promises works, and what needs the layers says what to install."""
+
+import importlib.metadata
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import ncsim
+
+FOLDER = Path(__file__).resolve().parents[2] / "tests/campaign/data/folder-v1"
+
+
+def command(words: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(
+        [Path(sys.executable).with_name("ncsim"), *words.split()], capture_output=True, text=True
+    )
+
+
+def main() -> None:
+    assert not any(map(importlib.util.find_spec, ("tensorflow", "keras")))
+    assert importlib.metadata.version("ncsim-core") == ncsim.__version__
+    points, rng = ncsim.precoded(ncsim.cube_split(4, 4), 3), np.random.default_rng(0)
+    sent = rng.integers(16, size=(200, 3))
+    h, noise = (rng.normal(0, 0.5**0.5, (200, rows, 8)).view(complex) for rows in (3, 6))
+    y = points.points[np.arange(3), sent].swapaxes(1, 2) @ h + 0.1 * noise
+    llr = ncsim.arrays.detector("ep", points, ncsim.uncorrelated(3, 4))(y, 0.01)
+    assert np.mean((llr > 0) != points.labels[np.arange(3), sent]) < 0.01
+
+    np.save("y.npy", y)
+    shutil.copytree(FOLDER, "stored")
+    for words in ("detect y.npy --no 0.01 --bits 4 --out llr.npy", "report stored --format tex"):
+        assert (done := command(words)).returncode == 0, done.stderr
+    np.testing.assert_array_equal(np.load("llr.npy"), llr)
+
+    refused = command("run --out new")
+    assert (refused.returncode, refused.stderr.count("\n"), Path("new").exists()) == (2, 1, False), refused
+    try:
+        raise AssertionError(ncsim.EPDemapper)
+    except ncsim.InputError as error:
+        assert "pip install" in str(error) in refused.stderr
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        main()
