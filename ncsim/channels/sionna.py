@@ -15,13 +15,21 @@ from ncsim.channels.base import Channel
 from ncsim.channels.drops import Drops, as_source
 from ncsim.channels.paths import Paths
 from ncsim.fading import ofdm
-from ncsim.fading.correlation import is_uncorrelated, read_only_correlation, uncorrelated, user_gains
+from ncsim.fading.correlation import (
+    is_uncorrelated,
+    read_only_correlation,
+    square_roots,
+    uncorrelated,
+    user_gains,
+)
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
 from ncsim.support import InputError, checks, notices
 
 # Interference that is left out gets a warning once it reaches this share of the noise.
 _NEGLIGIBLE = 0.1
+# With fewer stored drops than this for each dimension, their covariance would tell a receiver the drops themselves.
+_DROPS_A_RANK, _MEASURED_FRAMES = 8, 1024
 
 
 @serializable
@@ -141,7 +149,22 @@ class SionnaChannel(Channel):
 
     @cached_property
     def _factors(self) -> Callable[[ofdm.Tile, int], np.ndarray]:
-        return functools.lru_cache(4)(lambda *frame: ofdm.block_factor(self._covariances(), *frame))
+        return functools.lru_cache(4)(self._factor)
+
+    def _factor(self, tile: ofdm.Tile, num_blocks: int) -> np.ndarray:
+        """A model's paths are uncorrelated, but stored ones keep their phases, so there the frames are measured."""
+        factor = ofdm.block_factor(self._covariances(), tile, num_blocks)
+        drops = len(self.model[0]) if isinstance(self.model, tuple) else 0
+        if drops < _DROPS_A_RANK * factor.shape[2]:
+            return factor
+        basis, rng, total = np.linalg.qr(factor)[0], np.random.default_rng(0), 0.0
+        for _ in range(_MEASURED_FRAMES):
+            grid = self.response(rng, ofdm.width(tile, num_blocks, self.num_symbols))
+            seen = basis.conj().swapaxes(1, 2) @ ofdm.as_blocks(grid, tile, num_blocks).mean(axis=2).swapaxes(
+                0, 1
+            )
+            total += seen @ seen.conj().swapaxes(1, 2) / (_MEASURED_FRAMES * seen.shape[2])
+        return basis @ square_roots(total / user_gains(self._given)[:, None, None])
 
     def _check_settings(self) -> None:
         if not is_uncorrelated(self._given):

@@ -40,10 +40,8 @@ def main() -> None:
 
     refused = command("run --out new")
     assert (refused.returncode, refused.stderr.count("\n"), Path("new").exists()) == (2, 1, False), refused
-    try:
-        raise AssertionError(ncsim.EPDemapper)
-    except ncsim.InputError as error:
-        assert "pip install" in str(error) in refused.stderr
+    layer = subprocess.run([sys.executable, "-c", "from ncsim import Link"], capture_output=True, text=True)
+    assert "pip install" in refused.stderr.removeprefix("error: ") in layer.stderr
 
 
 if __name__ == "__main__":

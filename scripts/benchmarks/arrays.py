@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,8 +55,10 @@ def run(quick: bool, trees: list[Tree]) -> str:
     turns = 1 if quick else 9
     with tempfile.TemporaryDirectory() as cache:
         in_new_process(cache, "-c", FIRST_RESULT)
-        processes = (FIRST_RESULT, "import tensorflow; print(0)")
-        first = _in_turns(*(lambda code=code: in_new_process(cache, "-c", code) for code in processes), turns)
+        process = partial(in_new_process, cache, "-c")
+        first = _in_turns(
+            partial(process, FIRST_RESULT), partial(process, "import tensorflow; print(0)"), turns
+        )
     rows = [["A new process, to EP's LLRs of 380 blocks", "importing TensorFlow", *first]]
     for name, blocks, prior in [
         ("ep", 1, None),
@@ -69,7 +72,7 @@ def run(quick: bool, trees: list[Tree]) -> str:
     detect, memory = ncsim.arrays.detector("pocis", *paper_system(8)), []
     for blocks in (10**4, 10**4, 10**5 if quick else 10**6):
         y = np.random.default_rng(0).normal(0, 0.5, (blocks, 6, 8)).view(complex)
-        used = extra_memory(lambda y=y: detect(y, 0.1, np.ones((3, 8))))
+        used = extra_memory(partial(detect, y, 0.1, np.ones((3, 8))))
         memory.append(f"{used - blocks * 96 / 2**20:.0f} MiB for {blocks:,} blocks")
     note = f"Beside its input and its result, a call with priors took {' and '.join(memory[::2])}."
     return f"{table(['What', 'Against', 'Ratio', 'Seconds'], rows)}\n{note}\n"

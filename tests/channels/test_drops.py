@@ -195,3 +195,18 @@ def test_time_steps_past_the_slot_enter_no_statistic():
     np.testing.assert_allclose(whole.correlation, slot.correlation)
     np.testing.assert_allclose(grids(whole, 2, 2), grids(slot, 2, 2))
     assert (whole._revision(1), slot._revision(1)) == (1, 0)
+
+
+@pytest.mark.parametrize("drops", [200, 4])
+def test_the_factor_of_many_stored_drops_holds_how_their_paths_interfere_and_that_of_few_hides_it(drops):
+    # A ray, and an echo that always arrives in the opposite phase.
+    rays = np.exp(2j * np.pi * np.random.default_rng(0).random((drops, 1, 2, 1, 1, 1, 1))) * [[0.8], [-0.6]]
+    delays = np.broadcast_to([0, 1e-6], (drops, 1, 1, 2))
+    channel = ncsim.SionnaChannel((rays, delays), scale_drops=False, tile=(1, 2), num_symbols=1)
+    echo = np.exp(-2j * np.pi * 1e-6 * 3e4 * np.arange(-6, 6)).reshape(6, 2).mean(axis=1)
+    drawn, apart = (
+        np.outer(0.8 - 0.6 * echo, 0.8 - 0.6 * echo.conj()),
+        0.64 + 0.36 * np.outer(echo, echo.conj()),
+    )
+    factor = channel.block_factor(6, 2)[0]
+    np.testing.assert_allclose(factor @ factor.conj().T, drawn if drops == 200 else apart, atol=1e-4)
