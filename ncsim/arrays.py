@@ -41,15 +41,12 @@ def detector(
     precision = checks.choice("precision", options.pop("precision", "single"), catalog.PRECISIONS)
     real, complex_ = (np.float32, np.complex64) if precision == "single" else (np.float64, np.complex128)
     if not (spec := catalog.DemapperSpec.parse(name).with_options(options)).runs_on_arrays():
-        raise InputError(
-            f"{spec.label} has no kernel that detects block by block: call its layer, or take ep"
-        )
-    points, entry, bits = as_constellation(constellation), spec.entry, output == "bit"
-    matrices = catalog.check_sizes(points, correlation)
-    options = catalog.check_demapper(spec.name, points, matrices, spec.options)
-    catalog.check_labels(points, checks.choice("output", output, ("bit", "symbol")))
-    soft = catalog.check_output(spec.name, matrices, options, hard_out)
-    kernel = kernel_of(spec.name, points, matrices, options)
+        raise InputError(f"{spec.label} has no kernel that detects block by block: call its layer instead")
+    points, name, owner = as_constellation(constellation), spec.name, spec.entry.class_name
+    matrices = catalog.check_sizes(points, correlation, checks.choice("output", output, ("bit", "symbol")))
+    options, bits = catalog.check_demapper(name, points, matrices, spec.options), output == "bit"
+    catalog.check_output(name, matrices, options, hard_out)
+    kernel, soft = kernel_of(name, points, matrices, options), catalog.gives_posteriors(name, options)
     users, size, time = points.points.shape
     width = {"B": points.num_bits} if bits else {"M": size}
     tail = [users] if hard_out and not bits else [users, *width.values()]
@@ -69,26 +66,20 @@ def detector(
 
     def detect(y: Any, no: Any, prior: Any = None, indices: Any = None) -> Any:
         tensors = [each for each in (y, no, prior, indices) if _is_tensor(each)]
-        y, no, prior, indices = (_as_array(each, entry.class_name) for each in (y, no, prior, indices))
+        y, no, prior, indices = (_as_array(each, owner) for each in (y, no, prior, indices))
         require_shape("y", y, T=time, N=matrices.shape[1])
         _require(not np.iscomplexobj(no), "the noise variance no must be real")
         if may_go_first(no.shape, blocks := y.shape[:-2]) and not fits(no.shape[::-1], blocks[::-1]):
             no = no.reshape(no.shape + (1,) * (len(blocks) - no.ndim))
-        catalog.check_prior(spec.name, prior is not None)
-        catalog.check_indices(entry.class_name, spec.name == "genie", indices is not None)
-        views = [
-            (_over(blocks, "y", y, T=time, N=matrices.shape[1]), complex_),
-            (_over(blocks, "no", no), real),
-            (_over(blocks, "prior", prior, K=users, **width), real),
-            (_over(blocks, "indices", indices, K=users), np.int32),
-        ]
+        catalog.check_call(owner, name, prior is not None, name == "genie", indices is not None)
+        y, no = _over(blocks, "y", y, T=time, N=matrices.shape[1]), _over(blocks, "no", no)
+        prior = _over(blocks, "prior", prior, K=users, **width)
+        views = (y, complex_), (no, real), (prior, real), (_over(blocks, "indices", indices, K=users), "i4")
         result = np.empty((math.prod(blocks), *tail), np.int32 if len(tail) == 1 else real)
         for start in range(0, len(result), step):
             rows = np.unravel_index(np.arange(start, min(start + step, len(result))), (1, *blocks))
             with np.errstate(over="ignore"):  # What overflows is refused.
-                chunk = [
-                    view if view is None else view[rows].astype(dtype, copy=False) for view, dtype in views
-                ]
+                chunk = [view if view is None else np.asarray(view[rows], dtype) for view, dtype in views]
             result[start : start + step] = detect_chunk(*chunk)
         result = result.reshape(*blocks, *tail)
         return sys.modules["torch"].as_tensor(result, device=tensors[0].device) if tensors else result

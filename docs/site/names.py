@@ -14,7 +14,7 @@ from docs.site.markup import heading, nested, table
 #: Each page's title, and the packages or modules under ``ncsim`` whose names it takes.
 PAGES = {
     "link": ("Link and layers", ("link", "layers", "catalog")),
-    "demappers": ("Demapper classes", ("demappers",)),
+    "demappers": ("Demapper classes", ("demappers", "arrays")),
     "channels": ("Channel classes and correlations", ("channels", "fading")),
     "codes": ("Code classes", ("codes",)),
     "constellations": ("Constellation functions", ("constellations", "designing")),
@@ -50,11 +50,12 @@ _LONGEST_DEFAULT = 100
 @functools.cache
 def public() -> dict[str, Any]:
     """Return every public class and function, under the name that it is imported by."""
-    from ncsim import campaign, explorer, metrics
+    from ncsim import arrays, campaign, explorer, metrics
 
     functions = inspect.getmembers(metrics, inspect.isfunction)
     rates = [name for name, value in functions if value.__module__ == metrics.__name__ and name[0] != "_"]
     exported = {ncsim: ncsim.__all__, campaign: campaign.__all__, metrics: rates, explorer: ["Explorer"]}
+    exported[arrays] = ["detector"]
     return {f"{home.__name__}.{name}": getattr(home, name) for home in exported for name in exported[home]}
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +18,7 @@ from ncsim.constellations.constellation import Constellation
 from ncsim.constellations.pilots import pilot_qam_orders
 from ncsim.constellations.subspaces import signal_spaces
 from ncsim.fading.correlation import as_correlation, is_uncorrelated
-from ncsim.support import InputError, checks
+from ncsim.support import InputError, checks, notices
 
 if TYPE_CHECKING:
     from ncsim.demappers.base import Demapper
@@ -182,8 +181,11 @@ def entry(name: str) -> DemapperEntry:
     return DEMAPPERS[checks.choice("demapper", name, DEMAPPERS)]
 
 
-def check_sizes(constellation: Constellation, correlation: ArrayLike) -> np.ndarray:
+def check_sizes(constellation: Constellation, correlation: ArrayLike, output: str = "") -> np.ndarray:
     """Refuse what no demapper handles, and return the correlation as an array."""
+    if output == "bit" and not constellation.has_labels:
+        sizes = constellation.sizes
+        raise InputError(f'sizes {sizes} carry no bits, since one is no power of two: take output="symbol"')
     matrices = as_correlation(correlation, constellation.num_users)
     time, num_rx_ant = constellation.coherence_time, matrices.shape[1]
     if time * (min(num_rx_ant, time) if is_uncorrelated(matrices) else num_rx_ant) > MAX_BLOCK_SIZE:
@@ -221,45 +223,25 @@ def gives_posteriors(name: str, options: Options) -> bool:
     return entry(name).soft and not options.get("joint", False)
 
 
-def check_output(name: str, correlation: np.ndarray, options: Options, hard_out: bool) -> bool:
-    """Refuse soft outputs that it lacks, and warn of useless ones. Return whether it :func:`gives_posteriors`."""
-    if not (soft := gives_posteriors(name, options)) and not hard_out:
-        raise InputError(
-            f"{entry(name).label} gives only hard decisions with these options: pass hard_out=True"
-        )
-    if (
-        name == "epak"
-        and options["num_exact_iter"] < options["num_iter"]
-        and not is_uncorrelated(correlation)
-    ):
-        warnings.warn(
-            "EPAK's Kronecker approximation fails under correlated fading: expect high error rates",
-            stacklevel=1,
-        )
-    return soft
+def check_output(name: str, correlation: np.ndarray, options: Options, hard_out: bool) -> None:
+    """Refuse soft outputs that the named demapper lacks, and warn of useless ones."""
+    if not (hard_out or gives_posteriors(name, options)):
+        label = entry(name).label
+        raise InputError(f"{label} gives only hard decisions with these options: pass hard_out=True")
+    approximates = name == "epak" and options["num_exact_iter"] < options["num_iter"]
+    if approximates and not is_uncorrelated(correlation):
+        notices.warn("EPAK's Kronecker approximation fails under correlated fading: expect high error rates")
 
 
-def check_labels(constellation: Constellation, output: str) -> None:
-    """Refuse to give bits of points that carry none."""
-    if output == "bit" and not constellation.has_labels:
-        raise InputError(
-            f'sizes {constellation.sizes} carry no bits, since one is no power of two: take output="symbol"'
-        )
-
-
-def check_prior(name: str, given: bool) -> None:
-    """Refuse a prior that the named demapper would ignore."""
-    if given and not entry(name).takes_prior:
+def check_call(owner: str, name: str, prior: bool, needs_indices: bool, indices: bool) -> None:
+    """Refuse a call that gives a prior or indices in vain, or lacks indices. ``name`` is the catalog's, if any."""
+    if prior and name in DEMAPPERS and not entry(name).takes_prior:
         raise InputError(
             f"{entry(name).label} takes no prior, since it searches by distance alone: leave the prior out, "
             "or take a soft demapper such as pilot-mmse"
         )
-
-
-def check_indices(owner: str, needed: bool, given: bool) -> None:
-    """Refuse a call that lacks the points that were sent, or gives them in vain."""
-    if needed != given:
-        verb = "needs" if needed else "does not take"
+    if needs_indices != indices:
+        verb = "needs" if needs_indices else "does not take"
         raise InputError(f"{owner} {verb} indices=[..., K], the points that were sent")
 
 

@@ -115,9 +115,8 @@ class Demapper(ConstellationLayer):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        catalog.check_sizes(self.constellation, self.correlation)
+        catalog.check_sizes(self.constellation, self.correlation, self.output_kind)
         catalog.check_backend(type(self).__name__, self.backend, self.backends)
-        catalog.check_labels(self.constellation, self.output_kind)
 
     def log_posterior(self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor) -> tf.Tensor:
         """Return each user's log posterior ``[blocks, K, M]``, up to a constant for each block and user.
@@ -177,6 +176,8 @@ class Demapper(ConstellationLayer):
             raise InputError(
                 f"{type(self).__name__} needs y [..., blocks, T, N] with known blocks, got {y.shape}"
             )
+        name, prior = getattr(self, "catalog_name", ""), prior_llr is not None or log_prior is not None
+        catalog.check_call(type(self).__name__, name, prior, self.needs_indices, indices is not None)
         blocks = Blocks(
             tf.reshape(y, [-1, self.constellation.coherence_time, self.correlation.shape[1]]),
             noise_variances(self.convert(no), y, self.rdtype),
@@ -262,7 +263,6 @@ class Demapper(ConstellationLayer):
         return broadcast_blocks("prior", prior, y, [num_users, num_points])
 
     def _indices(self, y: tf.Tensor, indices: TensorLike | None) -> tf.Tensor | None:
-        catalog.check_indices(type(self).__name__, self.needs_indices, indices is not None)
         if indices is None:
             return None
         indices = checked_indices(self.convert(indices), self.constellation.sizes)

@@ -65,11 +65,11 @@ class BuiltinDemapper(Demapper):
             self.catalog_name, self.constellation, self.correlation, self.options, self.backend
         )
         super()._check_settings()
-        soft = catalog.check_output(self.catalog_name, self.correlation, self.options, self.hard_out)
+        catalog.check_output(self.catalog_name, self.correlation, self.options, self.hard_out)
         if self.learned is not None:
             self._require_tensorflow("a trainable constellation", "pass constellation.freeze()")
         if self._construction is not None:
-            self.__dict__["soft_output"] = soft
+            self.__dict__["soft_output"] = catalog.gives_posteriors(self.catalog_name, self.options)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -118,10 +118,6 @@ class BuiltinDemapper(Demapper):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | self.options
 
-    def _log_prior(self, y: tf.Tensor, prior_llr: Any, log_prior: Any) -> tf.Tensor | None:
-        catalog.check_prior(self.catalog_name, prior_llr is not None or log_prior is not None)
-        return super()._log_prior(y, prior_llr, log_prior)
-
     def _constants(self, frame_blocks: int) -> Sequence[np.ndarray]:
         """Return what both back ends get last, for frames of this length, as ``_constant_specs`` describes it."""
         return ()
@@ -131,7 +127,7 @@ class BuiltinDemapper(Demapper):
         raise InputError(f"{type(self).__name__} has no TensorFlow form")
 
     def _kernel(self) -> Kernel:
-        return kernel_of(self.catalog_name, self.constellation, self.correlation, self.options, self.model)
+        return kernel_of(self.catalog_name, self.constellation, self.correlation, self.options)
 
     @cached_property
     def _cached_kernel(self) -> Kernel:

@@ -64,10 +64,8 @@ def design(
     # The user's starts may be refused, and that comes first. The default ones take a while to make.
     firsts = named and starts.by_name(named, job.constellation, constraints)
 
-    channels = [
-        Rayleigh(correlation) if job.channel.name == "rayleigh" else job.channel.build(correlation, "single")
-        for correlation in job.correlations
-    ]
+    plain = job.channel.name == "rayleigh"
+    channels = [Rayleigh(each) if plain else job.channel.build(each, "single") for each in job.correlations]
     time, seed = job.constellation.coherence_time, job.info.scenario["seed"]
     pursued = OBJECTIVES[objective](channels, job.receiver, time, 10 ** (-snr / 10) / time, seed)
     steps = steps or pursued.default_steps(job.constellation.sizes)

@@ -7,8 +7,6 @@ import numpy as np
 
 from ncsim.fading.correlation import square_roots
 
-_WORD = 0xFFFFFFFF
-
 
 class Rayleigh(NamedTuple):
     """As much of a ``Channel`` as a design uses."""
@@ -19,10 +17,8 @@ class Rayleigh(NamedTuple):
         return 0.0
 
     def __call__(self, x: np.ndarray, no: float, seeds: np.ndarray) -> np.ndarray:
-        (_, blocks, users, time), antennas = x.shape, self.correlation.shape[1]
-        white = _normals(seeds.tobytes(), blocks * (users + time) * antennas).reshape(
-            len(x), blocks, -1, antennas
-        )
+        users, size = x.shape[2], (x.shape[1], sum(x.shape[2:]), self.correlation.shape[1])
+        white = _normals(seeds.tobytes(), int(np.prod(size))).reshape(-1, *size)
         h = square_roots(self.correlation) @ white[:, :, :users, :, None]
         return x.swapaxes(2, 3) @ h[..., 0] + no**0.5 * white[:, :, users:]
 
@@ -30,10 +26,8 @@ class Rayleigh(NamedTuple):
 @functools.lru_cache(maxsize=8)  # Every score meets the same draws.
 def _normals(seeds: bytes, count: int) -> np.ndarray:
     """Return the ``[seeds, count]`` draws of CN(0, 1) that ``tf.random.stateless_normal`` makes, by Box and Muller."""
-    first, second, *start = _philox(
-        np.frombuffer(seeds, "u4").reshape(-1, 4, 1).swapaxes(0, 1), 0x3EC8F720, 0x02461E29
-    )
-    numbers = np.arange(count)
+    words, numbers = np.frombuffer(seeds, "u4").reshape(-1, 4, 1).swapaxes(0, 1), np.arange(count)
+    first, second, *start = _philox(words, 0x3EC8F720, 0x02461E29)
     a, b, c, d = _philox([numbers, 0 * numbers, *start], first, second)
     u, v = (((high & 0xFFFFF) << 32 | low) * 2.0**-52 for high, low in ((a, b), (c, d)))
     return np.sqrt(-np.log(np.maximum(u, 1e-7))) * 1j * np.exp(-2j * np.pi * v)
@@ -44,6 +38,6 @@ def _philox(counter: Any, first: Any, second: Any) -> list[np.ndarray]:
     a, b, c, d = (each.astype(np.uint64) for each in counter)
     for _ in range(10):
         p, q = a * 0xD2511F53, c * 0xCD9E8D57
-        a, b, c, d = q >> 32 ^ b ^ first, q & _WORD, p >> 32 ^ d ^ second, p & _WORD
-        first, second = first + 0x9E3779B9 & _WORD, second + 0xBB67AE85 & _WORD
+        a, b, c, d = q >> 32 ^ b ^ first, q % 2**32, p >> 32 ^ d ^ second, p % 2**32
+        first, second = (first + 0x9E3779B9) % 2**32, (second + 0xBB67AE85) % 2**32
     return [a, b, c, d]

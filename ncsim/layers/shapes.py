@@ -11,7 +11,7 @@ from ncsim.support.shapes import fits, may_go_first, require_broadcast
 def broadcast_blocks(name: str, tensor: tf.Tensor, blocks: tf.Tensor, tail: list[int]) -> tf.Tensor:
     """Return ``tensor`` as ``[blocks, *tail]``, with a row for each leading index of ``blocks [..., :, :]``."""
     if tensor.shape.rank is not None and blocks.shape.rank is not None:
-        require_broadcast(name, [*tensor.shape[: tensor.shape.rank - len(tail)]], [*blocks.shape[:-2]])
+        require_broadcast(name, tensor.shape[: tensor.shape.rank - len(tail)], blocks.shape[:-2])
     return tf.reshape(tf.broadcast_to(tensor, _shape(blocks, 2, tail)), [-1, *tail])
 
 

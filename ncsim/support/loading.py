@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import gc
-import importlib.metadata
 import importlib.util
 import io
 import os
@@ -11,6 +10,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator
+from importlib.metadata import distributions
 from types import ModuleType
 
 from ncsim.support.checks import InputError
@@ -31,14 +31,10 @@ def limit_threads(num_threads: int) -> None:
 @functools.cache
 def require_layers() -> None:
     """Refuse, without loading anything, an environment that serves only ``ncsim-core``."""
-    found = (
-        each for name in ("sionna", "sionna-no-rt") for each in importlib.metadata.distributions(name=name)
-    )
+    found = [*distributions(name="sionna"), *distributions(name="sionna-no-rt")]
     later = any(not each.version.startswith(("0.", "1.")) for each in found)
     if later or not all(map(importlib.util.find_spec, ("tensorflow", "keras", "sionna"))):
-        where = (
-            "Sionna 2 is installed in its place: in another environment, " if later else "one is missing: "
-        )
+        where = "Sionna 2 is installed: in another environment, " if later else "one is missing: "
         raise InputError(
             f"ncsim's layers and runs need TensorFlow, Keras and Sionna 1, but {where}install the whole package with "
             "`pip install .` in a clone of ncsim. ncsim.arrays needs none of them"

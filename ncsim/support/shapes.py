@@ -22,10 +22,8 @@ def require_shape(name: str, tensor: Any, **axes: int) -> None:
 
 def require_broadcast(name: str, given: Sizes, blocks: Sizes) -> None:
     """Refuse leading axes that do not broadcast to those of the blocks."""
-    if not fits(given[::-1], blocks[::-1]):
-        raise InputError(
-            f"{name} must be given once, or once for each of the {[*blocks]} blocks, got {[*given]}"
-        )
+    if not fits((given := [*given])[::-1], (blocks := [*blocks])[::-1]):
+        raise InputError(f"{name} must be given once, or once for each of the {blocks} blocks, got {given}")
 
 
 def fits(given: Sizes, wanted: Sizes) -> bool:
