@@ -266,10 +266,11 @@ def test_the_default_folder_is_found_again_after_an_edit_that_is_none_or_has_the
 
 # A notebook's part that does something else for one block in a billion, and edits of each thing that decides it.
 RARE = """
-import functools, numpy as np, tensorflow as tf, ncsim
+import argparse, enum, functools, math, numpy as np, tensorflow as tf, ncsim
 from tests import custom
 
 LIMITS, calls = {"rare": [1e9]}, []
+FLAGS, Mode = argparse.Namespace(limit=1e9 + 5, unread=os.urandom(4)), enum.Enum("Mode", "A B")
 
 @functools.lru_cache
 def cached():
@@ -291,11 +292,11 @@ class Rare(custom.SingleUserDemapper):
 
     def __init__(self, *args):
         super().__init__(*args)
-        self.rule, self.squash, self.count = Rule(), np.tanh, 0
+        self.rule, self.squash, self.count = Rule(), (np.tanh, math.exp, Mode.A), 0
 
     @property
     def limit(self):
-        return min(self._LIMIT, cached(), self.rule._limit, *LIMITS["rare"], 1e9 + 3)
+        return min(self._LIMIT, cached(), self.rule._limit, *LIMITS["rare"], 1e9 + 3, FLAGS.limit)
 
     def log_posterior(self, y, no, log_prior):
         self.count += 1
@@ -318,7 +319,10 @@ def test_an_edit_for_rare_inputs_is_seen_wherever_it_stands_and_a_counter_is_non
         assert run(asked, store, simulate=None).curves[0].info.key == first.info.key
         return first.info.key
 
-    store, changes = Store(), [(f"1e9 + {i}", "2e9") for i in range(1, 5)]
+    store, changes = (
+        Store(),
+        [(f"1e9 + {i}", "2e9") for i in range(1, 6)] + [("math.exp", "math.log"), ("Mode.A", "Mode.B")],
+    )
     changes += [("[1e9]", "[1e9, 2e9]"), ("np.tanh", "np.sin"), ("    limit *= 2", "limit *= 2")]
     edited = [RARE.replace(*change) for change in changes]
     monkeypatch.setenv("LIMIT", "1e9")

@@ -3,6 +3,7 @@
 Code is read from the functions as they are loaded, since a notebook's have no file, and a file may be newer.
 """
 
+import argparse
 import bisect
 import dis
 import functools
@@ -10,8 +11,8 @@ import inspect
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Mapping
-from types import CodeType, FunctionType
+from enum import Enum
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import keras
@@ -25,8 +26,8 @@ from ncsim.layers.weights import held
 from ncsim.support.overrides import overrides
 
 _LIBRARIES = ("ncsim", "keras", "tensorflow", "sionna", "abc", "typing")
-# Where a function hides in a method, a property, a partial or a decorator's object.
-_INSIDE = ("__wrapped__", "__func__", "__self__", "fget", "func", "args", "keywords")
+# Where a function hides in a method, a property or a partial.
+_INSIDE = ("__func__", "__self__", "fget", "func", "args", "keywords")
 # A curve's settings hold the last two.
 _NO_STATE = {*vars(keras.Model(name="bare")), "seed", "correlation"}
 
@@ -78,7 +79,7 @@ class _Walk:
 
     def describe(self, value: Any, path: str) -> Any:
         """Return plain data for a value, and give entries to the names inside it."""
-        if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
+        if value is None or isinstance(value, int | float | complex | str | bytes | np.generic | Enum):
             return value.item() if isinstance(value, np.generic) else value
         if isinstance(value, np.ndarray | tf.__internal__.EagerTensor):
             return digest(array) if (array := np.asarray(value)).dtype.kind in "biufc" else array.shape
@@ -90,8 +91,8 @@ class _Walk:
     def _compound(self, value: Any, path: str) -> Any:
         if isinstance(value, set | frozenset):
             return sorted(repr(self.describe(item, path)) for item in value)
-        if isinstance(value, list | tuple | Mapping):
-            items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        if isinstance(value, list | tuple | dict):
+            items = value.items() if isinstance(value, dict) else enumerate(value)
             return [[self.describe(key, path), self.describe(item, path)] for key, item in items]
         if isinstance(value, FunctionType) and self._is_own(value.__globals__.get("__name__")):
             return self._function(value)
@@ -101,9 +102,10 @@ class _Walk:
             ] or value.__name__
         if isinstance(value, keras.layers.Layer) or self._is_own(type(value).__module__):
             return self._object(value, path)
-        inside = [getattr(value, name) for name in _INSIDE if inspect.getattr_static(value, name, None)]
-        name = getattr(value, "__name__", type(value).__name__)
-        return [self.describe(each, path) for each in inside] or name
+        if inspect.getattr_static(value, "__wrapped__", None) is not None:
+            return self.describe(value.__wrapped__, path)
+        inside = [getattr(value, name) for name in _INSIDE if name in dir(value)]
+        return [getattr(value, "__name__", type(value).__name__), self.describe(inside, path)]
 
     def _function(self, function: FunctionType) -> str:
         steps, name, scope = outline(function.__code__), function.__qualname__, function.__globals__
@@ -116,7 +118,8 @@ class _Walk:
         self._named |= words
         for word in sorted({word for step, word in steps if step == "LOAD_GLOBAL"} & scope.keys()):
             self._note(word, value := scope[word], once=True)
-            if inspect.ismodule(value) and self._is_own(value.__name__):
+            is_module = inspect.ismodule(value) and self._is_own(value.__name__)
+            if is_module or isinstance(value, argparse.Namespace | SimpleNamespace):
                 for inner in sorted(words & vars(value).keys()):
                     self._note(f"{word}.{inner}", vars(value)[inner], once=True)
         return name
@@ -149,7 +152,7 @@ class _Walk:
 
     def _is_own(self, module: str | None) -> bool:
         top = (module or "").split(".")[0]
-        installed = "-packages" in (getattr(sys.modules.get(top), "__file__", None) or "")
+        installed = "-packages" in (getattr(sys.modules.get(module or top), "__file__", None) or "")
         library = installed or top in _LIBRARIES or top in sys.stdlib_module_names
         return not library or top in self._packages - {"builtins"}
 
