@@ -144,6 +144,7 @@ def test_a_links_own_receive_takes_effect_also_with_another_demapper():
     b, b_hat = link(2, snr_db=30.0)
     np.testing.assert_array_equal(b_hat, 1 - b)
     assert (type(link.demapper), link.num_passes) == (ncsim.POCISDemapper, 2)
+    link.num_passes = 1
     with pytest.raises(ncsim.InputError, match="would skip the link's own receive"):
         ncsim.reuse_blocks(link, 1, 0.0, 2)
 

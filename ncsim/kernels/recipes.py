@@ -45,5 +45,5 @@ def compile_detectors(names: Collection[str], precision: str) -> None:
     dtype = np.float32 if precision == "single" else np.float64
     runs = [("ep", dtype), ("ep", np.float64)] * bool({"ep", "epak", "ep-list"} & set(names))
     for name, real in runs + [(name, dtype) for name in ("mmse-sia", "pocis") if name in names]:
-        kernel = kernel_of(name, Constellation(np.eye(2)[None]), np.ones((1, 1, 1)), {"num_iter": 1})
+        kernel = kernel_of(name, Constellation(np.eye(2)[None]), np.eye(1)[None] + 0j, {"num_iter": 1})
         kernel(np.ones((1, 2, 1), complex), np.ones(1, real), None, None, True, False)

@@ -33,7 +33,7 @@ def require_layers() -> None:
     """Refuse, without loading anything, an environment that serves only ``ncsim-core``."""
     found = [*distributions(name="sionna"), *distributions(name="sionna-no-rt")]
     later = any(not each.version.startswith(("0.", "1.")) for each in found)
-    if later or not all(map(importlib.util.find_spec, ("tensorflow", "keras", "sionna"))):
+    if later or not all(map(importlib.util.find_spec, {"tensorflow", "keras", "sionna"} - {*sys.modules})):
         where = "Sionna 2 is installed: in another environment, " if later else "one is missing: "
         raise InputError(
             f"ncsim's layers and runs need TensorFlow, Keras and Sionna 1, but {where}install the whole package with "

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import ncsim
+from ncsim.catalog.demappers import DEMAPPERS
 
 FOLDER = Path(__file__).resolve().parents[2] / "tests/campaign/data/folder-v1"
 
@@ -22,17 +23,26 @@ def command(words: str) -> subprocess.CompletedProcess[str]:
     )
 
 
+def blocks(points: ncsim.Constellation) -> tuple[np.ndarray, np.ndarray]:
+    """Return 200 blocks at four antennas with a noise variance of 0.01, and the points that were sent."""
+    rng, (users, size, time) = np.random.default_rng(0), points.points.shape
+    sent = rng.integers(size, size=(200, users))
+    h, noise = (rng.normal(0, 0.5**0.5, (200, rows, 8)).view(complex) for rows in (users, time))
+    return points.points[np.arange(users), sent].swapaxes(1, 2) @ h + 0.1 * noise, sent
+
+
 def main() -> None:
     assert not any(map(importlib.util.find_spec, ("tensorflow", "keras")))
     assert importlib.metadata.version("ncsim-core") == ncsim.__version__
-    points, rng = ncsim.precoded(ncsim.cube_split(4, 4), 3), np.random.default_rng(0)
-    sent = rng.integers(16, size=(200, 3))
-    h, noise = (rng.normal(0, 0.5**0.5, (200, rows, 8)).view(complex) for rows in (3, 6))
-    y = points.points[np.arange(3), sent].swapaxes(1, 2) @ h + 0.1 * noise
-    llr = ncsim.arrays.detector("ep", points, ncsim.uncorrelated(3, 4))(y, 0.01)
-    assert np.mean((llr > 0) != points.labels[np.arange(3), sent]) < 0.01
+    y, sent = blocks(points := ncsim.pilot_constellation(2, 4, 4))
+    for name in [name for name in DEMAPPERS if name != "ep-track"]:
+        for precision in ("single", "double"):
+            given = name, points, ncsim.uncorrelated(2, 4), "symbol"
+            detect = ncsim.arrays.detector(*given, hard_out=True, precision=precision)
+            assert np.mean(detect(y, 0.01, indices=sent if name == "genie" else None) != sent) < 0.1, name
 
-    np.save("y.npy", y)
+    np.save("y.npy", y := blocks(points := ncsim.precoded(ncsim.cube_split(4, 4), 3))[0])
+    llr = ncsim.arrays.detector("ep", points, ncsim.uncorrelated(3, 4))(y, 0.01)
     shutil.copytree(FOLDER, "stored")
     for words in ("detect y.npy --no 0.01 --bits 4 --out llr.npy", "report stored --format tex"):
         assert (done := command(words)).returncode == 0, done.stderr

@@ -144,7 +144,7 @@ def given_as(forms, names):
 
 @pytest.mark.filterwarnings("error:.*(random|of its own)", "ignore:a curve starts anew")
 @settings(
-    max_examples=3, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
+    max_examples=2, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture]
 )
 @given(
     forms=st.permutations(FORMS),

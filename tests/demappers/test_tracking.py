@@ -222,5 +222,5 @@ def test_a_factor_that_holds_the_gain_gets_a_warning():
 
 def test_reuse_is_refused():
     channel = ncsim.RayleighBlockFading(WHITE)
-    with pytest.raises(InputError, match="ep-track ties them together"):
+    with pytest.raises(InputError, match="EPTrackDemapper ties them together"):
         ncsim.reuse_blocks(coded(channel, ncsim.EPTrackDemapper(POINTS, channel), 1), 1, 0.0, 2)
