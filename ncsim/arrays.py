@@ -67,8 +67,8 @@ def detector(
     def detect(y: Any, no: Any, prior: Any = None, indices: Any = None) -> Any:
         tensors = [each for each in (y, no, prior, indices) if _is_tensor(each)]
         y, no, prior, indices = (_as_array(each, owner) for each in (y, no, prior, indices))
-        require_shape("y", y, T=time, N=matrices.shape[1])
-        _require(not np.iscomplexobj(no), "the noise variance no must be real")
+        require_shape("y", checks.array(y), T=time, N=matrices.shape[1])
+        _require(np.isrealobj(checks.array(no)), "the noise variance no must be real")
         if may_go_first(no.shape, blocks := y.shape[:-2]) and not fits(no.shape[::-1], blocks[::-1]):
             no = no.reshape(no.shape + (1,) * (len(blocks) - no.ndim))
         catalog.check_call(owner, name, prior is not None, name == "genie", indices is not None)
