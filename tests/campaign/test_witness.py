@@ -327,7 +327,7 @@ def test_an_edit_for_rare_inputs_is_seen_wherever_it_stands_and_a_counter_is_non
     edited = [RARE.replace(*change) for change in changes]
     monkeypatch.setenv("LIMIT", "1e9")
     keys = [key(RARE)]
-    with pytest.warns(UserWarning, match="starts anew: Rare differs in its") as said:
+    with pytest.warns(UserWarning, match="starts anew: Rare passes its trials, but differs in its") as said:
         keys += [key(source) for source in edited]
     monkeypatch.setenv("LIMIT", "2e9")
     with pytest.warns(UserWarning, match=r"value of rule\._limit"):

@@ -109,7 +109,7 @@ def _among(
             kept = now if edits or stored.version != now.version else stored
             return version, kept.model_copy(update={"answers": answers, "same_parts": said, "doubt": ""})
         now.doubt = (
-            f"{name} differs in its {edited}, which trials cannot vouch for. If that changes no result, even on rare "
+            f"{name} passes its trials, but differs in its {edited}. If that changes no result, even on rare "
             "inputs, add --same-parts (same_parts=True) to go on from the stored counts"
         )
     return digest([own, now.model_dump()]) if own in by_version else own, now
