@@ -22,17 +22,24 @@ def cavity(between, precisions, shifts, block):
     return max(1 / solved[block, 0].real, 1), solved[block, 1]
 
 
-def _update(points, root, prior, c0, mu0, precision, mean):
-    """The log PMF, the message to the other users, and the mean and the variances of g, where h = root g."""
+def loosened(precision, mean, loose):
+    """The covariance of g, if the other blocks see it through a factor of mean 1 and variance ``loose``."""
+    evidence, identity = np.diag(precision - 1), np.eye(len(mean))
+    seen = np.linalg.solve(identity + loose * evidence @ np.outer(mean, mean.conj()), evidence)
+    return np.linalg.inv(identity + seen)
+
+
+def _update(points, root, prior, c0, mu0, spread, mean):
+    """The log PMF, the message to the other users, and the mean and the covariance of g, where h = root g."""
     a = np.array([np.kron(point[:, None], root) for point in points])
     adjoint = a.conj().swapaxes(1, 2)
-    covariance = c0 + a / precision @ adjoint
+    covariance = c0 + a @ spread @ adjoint
     log_pmf = log_softmax(
         prior + [paper.log_gaussian(mu0 - x @ mean, c) for x, c in zip(a, covariance, strict=True)]
     )
-    gain = adjoint / precision[:, None] @ np.linalg.inv(covariance)
+    gain = spread @ adjoint @ np.linalg.inv(covariance)
     g = mean[:, None] + gain @ (mu0 - a @ mean)[..., None]
-    second = np.diag(1 / precision) - gain @ a / precision + g @ g.conj().swapaxes(1, 2)
+    second = spread - gain @ a @ spread + g @ g.conj().swapaxes(1, 2)
     g, z, second, signal = (
         np.tensordot(np.exp(log_pmf), x, 1) for x in (g, a @ g, second, a @ second @ adjoint)
     )
@@ -40,7 +47,7 @@ def _update(points, root, prior, c0, mu0, precision, mean):
     divided = np.linalg.solve(np.eye(len(s)) - s @ p, np.c_[z[:, 0] - s @ p @ mu0, s])
     values, vectors = np.linalg.eigh((divided[:, 1:] + divided[:, 1:].conj().T) / 2)
     message = (vectors * np.abs(values)) @ vectors.conj().T, divided[:, 0]
-    return log_pmf, message, g[:, 0], np.diag(second).real - np.abs(g[:, 0]) ** 2
+    return log_pmf, message, g[:, 0], second - g @ g.conj().T
 
 
 def ep_track(points, xi, y, no, between, log_prior, num_iter=6, damping=0.9):
@@ -61,14 +68,17 @@ def ep_track(points, xi, y, no, between, log_prior, num_iter=6, damping=0.9):
     c0, mu0 = map(np.array, zip(*map(residual, range(blocks)), strict=True))
     sites, result = np.zeros((2, len(xi), n, blocks), complex), np.empty_like(log_prior)
     for iteration in range(num_iter):
-        new = np.empty_like(sites)
+        new, loose = np.empty_like(sites), {1: 0, 2: 0.25}.get(num_iter - iteration, 1000)
         for b, k in itertools.product(range(blocks), users):
             precision, mean = np.array([cavity(between[k], *sites[:, k, i], b) for i in range(n)]).T
-            result[b, k], (c, mu), g, variance = _update(
-                points[k], roots[k], log_prior[b, k], c0[b, k], mu0[b, k], precision.real, mean
+            before = loosened(precision.real, mean, loose)
+            result[b, k], (c, mu), g, after = _update(
+                points[k], roots[k], log_prior[b, k], c0[b, k], mu0[b, k], before, mean
             )
-            added = np.maximum(1 / (variance.mean() if shared else variance) - precision.real, 0)
-            new[:, k, :, b] = added, (added + precision) * g - precision * mean
+            part = np.trace if shared else np.diag
+            added = np.linalg.inv(after) - np.linalg.inv(before)
+            added = np.abs(part(added @ after).real / part(after).real) * np.ones(n)
+            new[:, k, :, b] = added, added * g + np.linalg.solve(before, g - mean)
             c1[b, k] += damping * (c - c1[b, k])
             mu1[b, k] += damping * (mu - mu1[b, k])
             for held, fresh in zip((c0[b], mu0[b]), residual(b), strict=True):

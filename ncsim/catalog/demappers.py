@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import ncsim
+from ncsim.catalog.channels import DEFAULT_CHANNEL
 from ncsim.catalog.entry import Entry, Option, Options, iterations
 from ncsim.catalog.importing import default_precision
 from ncsim.catalog.spec import Spec
@@ -166,7 +167,14 @@ DEMAPPERS: dict[str, DemapperEntry] = {
     ),
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
-    "ep-track": DemapperEntry("EPTrackDemapper", "EP-track", _SCHEDULE, check=_check_tracking),
+    "ep-track": DemapperEntry(
+        "EPTrackDemapper",
+        "EP-track",
+        _SCHEDULE,
+        check=_check_tracking,
+        # A frame could lock onto a wrong channel. On independent blocks it is EP, as it was.
+        revision=lambda curve: int(curve["channel"] != DEFAULT_CHANNEL),
+    ),
 }
 
 

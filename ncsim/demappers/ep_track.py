@@ -3,6 +3,9 @@
 User k's channel in block b is ``L g[b]``, and each direction of g is ``U a`` over the frame, with white a. Each block
 holds a *site*, a Gaussian that stands for what it has heard of g. The smoother sums the sites of all other blocks into
 the block's *cavity*. That acts like one more channel use, in which the user sends a 1 and g is seen alone.
+
+Until the last iteration the cavity is *loose*: its mean holds only up to a complex factor, so that each block judges
+the phase for itself.
 """
 
 import functools
@@ -22,7 +25,7 @@ from ncsim.demappers.ep import EPDemapper, divide, moments
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation
-from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, in_windows
+from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, in_windows, looseness
 from ncsim.kernels.model import SignalModel
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
@@ -106,6 +109,9 @@ class EPTrackDemapper(EPDemapper):
                 f"{grids[1]}: give both the same"
             )
 
+    def _revision(self, num_passes: int) -> int:
+        return int(self.needs_frames)
+
     @tf.autograph.experimental.do_not_convert
     def _constants(self, frame_blocks: int) -> Windows:
         """Return the windows of such a frame. The channel is asked each time, since it may have changed."""
@@ -149,26 +155,21 @@ class EPTrackDemapper(EPDemapper):
 
         def iterate(iteration: tf.Tensor, state: Any, sites: tf.Tensor) -> tuple[Any, ...]:
             cavities, new = _cavities(sites, Windows(*windows), shared), []
+            loose = gaussian.as_complex(tf.gather(looseness(self.num_iter), iteration))
 
             def update(
                 k: int, user: User, incoming: Message, prior: tf.Tensor, _: Any
             ) -> tuple[Any, Message]:
                 p, q = gaussian.project(user, gaussian.cholesky(incoming.covariance), incoming.mean)
-                known, shift = tf.unstack(cavities[:, k], axis=1)
+                known, shift = _loosened(cavities[:, k], loose)
                 # The pilot adds the cavity, less the prior CN(0, I) that the fit has anyway.
                 piloted = users[k]._replace(own_lift=model.piloted_lift[k])
-                pilot = tf.linalg.diag(tf.pad(known - 1, [[0, 0], [p.shape[-1], 0]]))
-                both = tf.pad(p, [[0, 0], [0, n], [0, n]]) + pilot, tf.concat([q, shift[..., None]], 1)
+                pilot = tf.pad(known - np.eye(n), [[0, 0], [p.shape[-1], 0], [p.shape[-1], 0]])
+                both = tf.pad(p, [[0, 0], [0, n], [0, n]]) + pilot, tf.concat([q, shift], 1)
                 fit = gaussian.fit(piloted, *both)
                 log_pmf = tf.nn.log_softmax(prior + fit.log_likelihood)
                 z, s = moments(piloted, fit, gaussian.as_complex(tf.exp(log_pmf)))
-
-                # The new site is the posterior of g, divided by the cavity.
-                variance = tf.math.real(tf.linalg.diag_part(s)[:, -n:])
-                variance = tf.reduce_mean(variance, -1, keepdims=True) if shared else variance
-                precision = gaussian.as_complex(tf.maximum(1 / variance, tf.math.real(known)))
-                posterior = tf.stack([precision, precision * z[:, -n:, 0]], 1)
-                new.append(gaussian.finite_or(0.0, posterior - cavities[:, k]))
+                new.append(_site(z[:, -n:], s[:, -n:, -n:], known, shift, shared))
                 return log_pmf, divide(user, z[:, :-n], s[:, :-n, :-n], p, q)
 
             state = sweep(iteration, state, update)
@@ -183,8 +184,27 @@ def _windows(factor: bytes, shape: tuple[int, ...]) -> Windows:
     return in_windows(np.frombuffer(factor, complex).reshape(shape))
 
 
+def _loosened(cavity: tf.Tensor, loose: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the precision matrix and the shift, once the other blocks' covariance has gained ``loose m m^H``."""
+    precision, mean = cavity[:, 0], cavity[:, 1, :, None]
+    weighted = (precision[..., None] - 1) * mean
+    energy, outer = tf.linalg.adjoint(mean) @ weighted, weighted @ tf.linalg.adjoint(weighted)
+    known = tf.linalg.diag(precision) - loose * outer / (1 + loose * energy)
+    return known, known @ mean
+
+
+def _site(mean: tf.Tensor, spread: tf.Tensor, known: tf.Tensor, shift: tf.Tensor, shared: bool) -> tf.Tensor:
+    """Divide the posterior of g by the cavity. A negative precision counts as positive, as in EP's messages."""
+    n = mean.shape[1]
+    both = tf.math.real(tf.linalg.diag_part(tf.stack([spread, np.eye(n) - known @ spread])))
+    variance, explained = tf.unstack(both @ (np.ones((n, n)) if shared else np.eye(n)))
+    precision = gaussian.as_complex(tf.abs(explained / variance))
+    site = tf.stack([precision, precision * mean[..., 0] + (known @ mean - shift)[..., 0]], 1)
+    return gaussian.finite_or(0.0, site)
+
+
 def _cavities(sites: tf.Tensor, windows: Windows, shared: bool) -> tf.Tensor:
-    """The smoother. Sites and cavities are ``[blocks, K, 2, N]``: a precision, and that times a mean."""
+    """The smoother. Sites and cavities are ``[blocks, K, 2, N]``: a precision, and a shift or a mean."""
     (_, num_users, _, n), frame = sites.shape, tf.size(windows.homes)
     frames = tf.reshape(sites / (1 + OWN_SHARE * sites[:, :, :1]), [-1, frame, num_users, 2, n])
     precision, shift = tf.unstack(tf.transpose(frames, [3, 0, 4, 2, 1]))  # [frames, N, K, blocks]
@@ -206,5 +226,5 @@ def _cavities(sites: tf.Tensor, windows: Windows, shared: bool) -> tf.Tensor:
 
     rest = 1 - precision * variance  # Leave out the block's own site.
     known = gaussian.as_complex(tf.maximum(1 / (tf.math.real(variance / rest) + OWN_SHARE), 1))
-    cavities = tf.stack([known, known * (mean - variance * shift) / rest])
+    cavities = tf.stack([known, (mean - variance * shift) / rest])
     return tf.reshape(tf.transpose(cavities, [1, 4, 3, 0, 2]), [-1, num_users, 2, n])

@@ -13,6 +13,14 @@ SITE_DAMPING = 0.7
 _WIDTH, _OVERLAP = 768, 256
 
 
+def looseness(num_iter: int) -> np.ndarray:
+    """Return, for each iteration, the variance of the complex factor by which a cavity's mean may be off.
+
+    Blocks that share a wrong phase confirm each other in it. So at first they pass on only the channel's direction.
+    """
+    return np.r_[np.full(num_iter, 1000.0), 0.25, 0][-num_iter:]
+
+
 class Windows(NamedTuple):
     """Runs of consecutive blocks. Each block is estimated from the window whose middle is nearest.
 

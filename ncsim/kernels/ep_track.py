@@ -1,18 +1,19 @@
 """The kernel of EP with tracking: sweeps of EP in lanes, and between them the smoother, whose matrices suit BLAS.
 
-A *site* or a *cavity* is a Gaussian in natural parameters, ``[..., 2, N]``: each direction's precision, and then that
-times its mean. ``demappers.ep_track`` has the mathematics.
+A *site* or a *cavity* is a Gaussian, ``[..., 2, N]``: each direction's precision, and then a cavity's mean, or a site's
+mean times its precision. ``demappers.ep_track`` has the mathematics.
 """
 
 import functools
 import math
 from typing import Any
+from typing import Any as Tile
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ncsim.fading.correlation import is_uncorrelated
-from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows
+from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, looseness
 from ncsim.kernels.detector import (
     MAX_MAGNIFICATION,
     Detector,
@@ -28,9 +29,10 @@ from ncsim.kernels.model import SignalModel
 from ncsim.kernels.probabilities import softmax
 from ncsim.kernels.simd import parallel
 from ncsim.kernels.simd.compiling import kernel
-from ncsim.kernels.simd.lanes import abs2, maximum, splat
+from ncsim.kernels.simd.lanes import abs2, conj, maximum, splat
 from ncsim.kernels.simd.linalg import copy, set_identity
 from ncsim.kernels.simd.sparse import sparse
+from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices
 from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
@@ -105,7 +107,7 @@ class Tracker(Detector):
         for iteration in range(len(self._damping)):
             last = iteration == len(self._damping) - 1
             soft = [(num_users, last * result.shape[2]) for result in results[1:3]]
-            shapes = [(num_users,), *soft, (num_users, 2, n, 2), ()]
+            shapes = [(num_users,), *soft, (num_users, 4, n, 2), ()]
             outputs = [parallel.empty_lanes(groups, shape, dtype) for shape in shapes]
             arrays = [*inputs, parallel.to_lanes(cavities, dtype), *outputs, *states]
             sweep = functools.partial(self._sweep_groups, arrays, iteration)
@@ -113,10 +115,10 @@ class Tracker(Detector):
             if last:
                 break
 
-            found = parallel.from_lanes(outputs[3], count).astype(float, order="C")
-            variance = found[:, :, 0, :, 0].mean(-1, keepdims=True) if shared else found[:, :, 0, :, 0]
-            precision = np.maximum(1 / variance, cavities[:, :, 0].real)
-            new = np.stack([precision, precision * found[:, :, 1].view(complex)[..., 0]], axis=2) - cavities
+            found = parallel.from_lanes(outputs[3], count).astype(float, order="C").view(complex)[..., 0]
+            spreads = found[:, :, :2].real @ (np.ones((n, n)) if shared else np.eye(n))
+            precision = np.abs(spreads[:, :, 1] / spreads[:, :, 0])
+            new = np.stack([precision, precision * found[:, :, 2] + found[:, :, 3]], axis=2)
             new[~np.isfinite(new).all(axis=(2, 3))] = 0  # A block past the range of numbers tells nothing.
             sites += (SITE_DAMPING if iteration else 1) * (new - sites)
             cavities = _cavities(sites, windows, shared)
@@ -125,10 +127,11 @@ class Tracker(Detector):
     @np.errstate(all="ignore")
     def _sweep_groups(self, arrays: list[np.ndarray], iteration: int, groups: slice) -> None:
         """Sweep once. The few blocks for which single precision was too little are swept again in double."""
+        schedule = iteration, self._damping, looseness(len(self._damping))[iteration]
 
         def sweep(*lanes: np.ndarray) -> None:
             tables, _, (piloted,), _ = self._constants(lanes[0].dtype)
-            schedule, n = (iteration, self._damping), tables.correlation.shape[1]
+            n = tables.correlation.shape[1]
             _ep_track(tables, Inputs(*lanes[:4]), Outputs(*lanes[4:9]), piloted, *lanes[9:], schedule, size=n)
 
         arrays = [array[groups] if len(array) > 1 else array for array in arrays]  # One prior may serve all.
@@ -164,14 +167,42 @@ def _cavities(sites: np.ndarray, windows: Windows, shared: bool) -> np.ndarray:
     variance, mean = np.moveaxis(found.transpose(0, 3, 1, 4, 2, 5).reshape(sites.shape), 2, 0)
     rest = 1 - sites[:, :, 0].real * variance.real
     precision = np.maximum(1 / (variance.real / rest + OWN_SHARE), 1)
-    return np.stack([precision, precision * (mean - variance.real * sites[:, :, 1]) / rest], axis=2)
+    return np.stack([precision, (mean - variance.real * sites[:, :, 1]) / rest], axis=2)
+
+
+@step
+def _loosen(p: Tile, q: Tile, cavity: Tile, loose: Tile) -> Tile:
+    """Fill ``p`` with the loose cavity's precision less I, and ``q`` with its shift. Return the largest term."""
+    weighted, energy, most = complex_tile(p, len(q)), splat(p, 0.0), splat(p, 0.0)
+    for i in range(len(q)):
+        weighted[i] = cavity[1, i] * (cavity[0, i].real - 1.0)
+        energy += abs2(cavity[1, i]) * (cavity[0, i].real - 1.0)
+        most = maximum(most, abs2(cavity[1, i]) * cavity[0, i].real)
+    kept = 1.0 / (loose * energy + 1.0)
+    for i in range(len(q)):
+        for j in range(len(q)):
+            p[i, j] = -weighted[i] * conj(weighted[j]) * (loose * kept)
+        p[i, i] += cavity[0, i] - 1.0
+        q[i] = cavity[1, i] + weighted[i] * kept
+    return most
+
+
+@step
+def _compare(found: Tile, s: Tile, z: Tile, p: Tile, q: Tile) -> None:
+    """Fill the rows of ``found`` with the diagonals of S and of I - P S, with z, and with P z - q. P is I + ``p``."""
+    for i in range(len(q)):
+        left, pull = s[i, i], z[i] - q[i]
+        for j in range(len(q)):
+            left += p[i, j] * s[j, i]
+            pull += p[i, j] * z[j]
+        found[0, i], found[1, i], found[2, i], found[3, i] = s[i, i], 1.0 - left, z[i], pull
 
 
 @functools.partial(kernel, both_precisions=True)
 def _ep_track(
     tables: Tables, inputs: Inputs, outputs: Outputs, piloted: Tables, sent: Any, aged: Any, schedule: Any
 ) -> None:
-    """One sweep. The hints are the cavities, and the diagnosis is each direction's variance and mean."""
+    """One sweep. The hints are the cavities, and the diagnosis is what ``_compare`` finds."""
     y, no, cavities = complex_view(inputs.y), real_view(inputs.no), complex_view(inputs.hints)
     (num_users, size, dim), n, num_points = dimensions(tables), cavities.shape[3], tables.outer.shape[1]
     a, whitener = complex_tile(y, (size + 1, size)), complex_tile(y, (dim, dim))
@@ -179,7 +210,8 @@ def _ep_track(
     s, z = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
     scores, weights = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
     fits = real_tile(y, fits_shape(num_points, n))
-    iteration, damping = schedule
+    iteration, damping, loose = schedule
+    pilot_p, pilot_q = p[dim:, dim:], q[dim:, 0]
     set_identity(p, 0.0)
     for group in range(len(y)):
         log_prior, magnification = prior_of(inputs, group), splat(y, 1.0)
@@ -191,15 +223,12 @@ def _ep_track(
             user, cavity = user_of(piloted, k), cavities[group, k]
             receive(a, y[group], no[group], messages, stale, k, tables)
             magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], whitener, a))
-            for i in range(n):
-                p[dim + i, dim + i], q[dim + i, 0] = cavity[0, i] - 1.0, cavity[1, i]
-                magnification = maximum(magnification, abs2(cavity[1, i]) / cavity[0, i].real)
+            magnification = maximum(magnification, _loosen(pilot_p, pilot_q, cavity, splat(y, loose)))
             score_matrices(scores[k], log_prior[k], p, q, user, fits)
             if iteration == len(damping) - 1 and k == num_users - 1:
                 break
             moments(z, s, fits, weights, softmax(weights, scores[k, : len(user.outer)]), user)
-            for i in range(n):
-                found[k, 0, i], found[k, 1, i] = s[dim + i, dim + i], z[dim + i, 0]
+            _compare(found[k], s[dim:, dim:], z[dim:, 0], pilot_p, pilot_q)
             copy(s[dim, :dim], z[:, 0])
             magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], whitener))
             send(messages, stale, k, s[: dim + 1, :dim], damping[iteration])
