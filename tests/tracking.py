@@ -13,13 +13,26 @@ from tests import paper
 
 
 def cavity(between, precisions, shifts, block):
-    """The precision and the mean of one direction of a block, given the sites of all the others."""
+    """The variance and the mean of one direction of a block, given the sites of all the others."""
     others = np.arange(len(between)) != block
     solved = np.linalg.solve(
         np.eye(len(between)) + between * (precisions * others),
         np.c_[between[:, block], between @ (shifts * others)],
     )
-    return max(1 / solved[block, 0].real, 1), solved[block, 1]
+    return solved[block, 0], solved[block, 1]
+
+
+def cavities(between, precisions, shifts):
+    """One user's precisions and means ``[blocks, N]``, widened by what the sites scatter over twice their due."""
+    found = [
+        [cavity(between, *one, b) for b in range(len(between))]
+        for one in zip(precisions, shifts, strict=True)
+    ]
+    variance, mean = np.moveaxis(found, 2, 0)
+    gain = 1 / (1 + precisions * variance).real
+    weight, miss = gain * precisions.real, gain * (shifts - precisions * mean)
+    scatter = max(np.sum(np.abs(miss) ** 2 - 2 * weight), 0) / (np.sum(weight**2) + 1e-9)
+    return np.maximum(1 / (variance.real + scatter), 1).T, mean.T
 
 
 def loosened(precision, mean, loose):
@@ -69,9 +82,10 @@ def ep_track(points, xi, y, no, between, log_prior, num_iter=6, damping=0.9):
     sites, result = np.zeros((2, len(xi), n, blocks), complex), np.empty_like(log_prior)
     for iteration in range(num_iter):
         new, loose = np.empty_like(sites), {1: 0, 2: 0.25}.get(num_iter - iteration, 1000)
+        told = [cavities(between[k], *sites[:, k]) for k in users]
         for b, k in itertools.product(range(blocks), users):
-            precision, mean = np.array([cavity(between[k], *sites[:, k, i], b) for i in range(n)]).T
-            before = loosened(precision.real, mean, loose)
+            precision, mean = (part[b] for part in told[k])
+            before = loosened(precision, mean, loose)
             result[b, k], (c, mu), g, after = _update(
                 points[k], roots[k], log_prior[b, k], c0[b, k], mu0[b, k], before, mean
             )

@@ -25,7 +25,7 @@ from ncsim.demappers.ep import EPDemapper, divide, moments
 from ncsim.demappers.gaussian import User
 from ncsim.demappers.message_passing import Message
 from ncsim.fading.correlation import is_uncorrelated, read_only_correlation
-from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, in_windows, looseness
+from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, TOLERATED_SCATTER, Windows, in_windows, looseness
 from ncsim.kernels.model import SignalModel
 from ncsim.layers.base import serializable
 from ncsim.layers.settings import Setting
@@ -225,6 +225,10 @@ def _cavities(sites: tf.Tensor, windows: Windows, shared: bool) -> tf.Tensor:
     mean = by_block(tf.matmul(whitened, whitened @ by_window(shift), adjoint_a=True))
 
     rest = 1 - precision * variance  # Leave out the block's own site.
-    known = gaussian.as_complex(tf.maximum(1 / (tf.math.real(variance / rest) + OWN_SHARE), 1))
+    weight, miss = precision * rest, shift - precision * mean
+    terms = miss * tf.math.conj(miss) - TOLERATED_SCATTER * weight, weight * weight
+    excess, total = (tf.reduce_sum(tf.math.real(term), [1, 3], keepdims=True) for term in terms)
+    scatter = tf.maximum(excess, 0) / (total + 1e-9)
+    known = gaussian.as_complex(tf.maximum(1 / (tf.math.real(variance / rest) + OWN_SHARE + scatter), 1))
     cavities = tf.stack([known, (mean - variance * shift) / rest])
     return tf.reshape(tf.transpose(cavities, [1, 4, 3, 0, 2]), [-1, num_users, 2, n])

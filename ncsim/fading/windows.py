@@ -10,6 +10,9 @@ import numpy as np
 OWN_SHARE = 1e-4
 #: The weight of a new site, from the second iteration on.
 SITE_DAMPING = 0.7
+#: Sites may stray from their cavities by this many times the variance that the model expects. The rest of their
+#: scatter, over a user's frame, widens the cavities, so that blocks which disagree fall back on their own evidence.
+TOLERATED_SCATTER = 2
 _WIDTH, _OVERLAP = 768, 256
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ncsim.fading.correlation import is_uncorrelated
-from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, Windows, looseness
+from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, TOLERATED_SCATTER, Windows, looseness
 from ncsim.kernels.detector import (
     MAX_MAGNIFICATION,
     Detector,
@@ -166,7 +166,11 @@ def _cavities(sites: np.ndarray, windows: Windows, shared: bool) -> np.ndarray:
     found = seen.reshape(*own.shape[:3], -1, *own.shape[-2:])[:, :, :, windows.homes]
     variance, mean = np.moveaxis(found.transpose(0, 3, 1, 4, 2, 5).reshape(sites.shape), 2, 0)
     rest = 1 - sites[:, :, 0].real * variance.real
-    precision = np.maximum(1 / (variance.real / rest + OWN_SHARE), 1)
+    weight, miss = sites[:, :, 0].real * rest, sites[:, :, 1] - sites[:, :, 0].real * mean
+    terms = np.abs(miss) ** 2 - TOLERATED_SCATTER * weight, weight**2
+    excess, total = (term.reshape(len(own), -1, num_users, n).sum(axis=1).sum(axis=2) for term in terms)
+    scatter = np.repeat(np.maximum(excess, 0) / (total + 1e-9), len(windows.homes), axis=0)[..., None]
+    precision = np.maximum(1 / (variance.real / rest + OWN_SHARE + scatter), 1)
     return np.stack([precision, (mean - variance.real * sites[:, :, 1]) / rest], axis=2)
 
 
