@@ -1,4 +1,4 @@
-"""EP-track against EP on the same frames of TDL-C, and on a grid ten times as wide."""
+"""EP-track against EP on the same frames of TDL-C, and on a grid ten times as wide; and against another revision."""
 
 import functools
 from collections.abc import Callable
@@ -22,6 +22,7 @@ CASES = (
 )
 
 
+@functools.cache
 def _calls(
     frames: int, blocks: int, speed: float, snr_db: float, correlated: bool
 ) -> list[Callable[[], Any]]:
@@ -34,13 +35,25 @@ def _calls(
     return [functools.partial(demapper, y, no + channel.extra_noise(blocks, 6)) for demapper in demappers]
 
 
+def _seconds(case: tuple[Any, ...]) -> float:
+    return elapsed(_calls(*case)[1])
+
+
+def _over_revision(case: tuple[Any, ...], trees: list[Tree], turns: int) -> list[float]:
+    """Return the time over that of the other version, if there is one. They take turns, and the first warms up."""
+    if len(trees) == 1:
+        return []
+    before, now = np.array([[tree.call(_seconds, case) for tree in trees] for _ in range(turns + 1)])[1:].T
+    return [np.median(now / before)]
+
+
 def run(quick: bool, trees: list[Tree]) -> str:
-    cases = [(1, 38, 250, 0, False)] if quick else CASES
+    cases, turns = ([(1, 38, 250, 0, False)], 1) if quick else (CASES, 7)
     for call in _calls(1, 38, 3, 30, False):  # So that compiling counts as neither time nor memory.
         call()
     calls = [_calls(*case) for case in cases]
     memory = [extra_memory(tracked) for _, tracked in calls]
-    seconds = np.array([[list(map(elapsed, pair)) for pair in calls] for _ in range(1 if quick else 7)])
+    seconds = np.array([[list(map(elapsed, pair)) for pair in calls] for _ in range(turns)])
     rows = [
         [
             *case[:4],
@@ -48,7 +61,9 @@ def run(quick: bool, trees: list[Tree]) -> str:
             1e3 * np.median(tracked) / case[0],
             np.median(tracked / ep),
             round(mib),
+            *_over_revision(case, trees, turns),
         ]
         for case, (ep, tracked), mib in zip(cases, seconds.transpose(1, 2, 0), memory, strict=True)
     ]
-    return table(["Frames", "Blocks", "km/h", "SNR, dB", "Antennas", "ms a frame", "Over EP", "MiB"], rows)
+    header = ["Frames", "Blocks", "km/h", "SNR, dB", "Antennas", "ms a frame", "Over EP", "MiB"]
+    return table(header + [f"Over {tree.name}" for tree in trees[:-1]], rows)

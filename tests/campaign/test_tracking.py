@@ -28,6 +28,38 @@ def test_it_beats_ep_and_a_wrong_speed_costs_it():
     assert ser["ep-track", 500] < min(ser["ep", 500], ser["ep-track", 3]) / 2
 
 
+SLOW = {"channel": "tdl-c(speed_kmh=3)", "bits": 4, "code": "turbo(k=40)"}
+UNEQUAL = SLOW | {"channel": "tdl-c(speed_kmh=0)", "gains": [0.1, 1, 10]}
+SHORT = {"channel": "tdl-c(speed_kmh=250, num_symbols=12, num_subcarriers=6)", "code": "ldpc(k=32, n=96)"}
+SHORT |= {"constellation": "superimposed", "passes": 4}
+LONG = {"channel": "tdl-c(speed_kmh=3, num_symbols=12, num_subcarriers=24)", "code": "ldpc(k=128, n=576)"}
+LONG |= {"constellation": "superimposed", "coherence_time": 4}
+
+
+@pytest.mark.parametrize(
+    ("settings", "snr_db", "stream", "frames"),
+    [
+        pytest.param(SLOW, 20.0, 0, [129, 163, 298, 321], id="a weak user starts in a wrong phase"),
+        pytest.param(UNEQUAL, 40.0, 15, [597, 1129, 1939], id="the sites split between two phases"),
+        pytest.param(SHORT, 5.0, 0, [12, 53, 69, 125], id="QAM is a quarter turn off"),
+        pytest.param(LONG, 10.0, 0, [0, 7, 8, 10], id="the first estimate overshoots"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:above an SNR")
+def test_frames_that_invite_a_wrong_lock_are_decoded(settings, snr_db, stream, frames):
+    (link,) = Experiment(**settings, demapper="ep-track", decoder="compiled", snr=snr_db).links().values()
+    for frame in frames:
+        found = link.simulate(1, snr_db, first_frame=frame, stream=stream)
+        np.testing.assert_array_equal(found.b_hat, found.b)
+
+
+@pytest.mark.parametrize(("channel", "revision"), [("rayleigh", 0), ("tdl-c", 1), ("tests.custom:Smooth", 1)])
+def test_only_curves_that_track_have_the_correction_of_the_wrong_lock(channel, revision):
+    asked = one(channel=channel, demapper=["ep", "ep-track"])
+    assert [curve.info.revisions.get("demapper", 0) for curve in asked.curves] == [0, revision]
+    assert [link.demapper._revision(1) for link in asked.links().values()] == [0, revision]
+
+
 @pytest.mark.parametrize("allowance", [True, False])
 def test_it_is_told_the_assumed_channel_on_the_true_tile(allowance):
     assume = {"speed_kmh": 3, "angles": [0, 1], "gains": [2, 1]}

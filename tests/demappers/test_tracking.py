@@ -59,6 +59,19 @@ def test_it_follows_the_equations(correlation, backend):
         np.testing.assert_allclose(found[frame], truth, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("users", "antennas", "num_iter", "damping"), [(1, 2, 2, 1), (2, 4, 6, 1), (2, 2, 1, 0.9), (2, 2, 3, 0.5)]
+)
+def test_it_follows_the_equations_at_the_ends_of_its_ranges_and_where_sites_scatter(
+    users, antennas, num_iter, damping
+):
+    points, correlation = ncsim.superimposed(users, 3, 2, 0.3), ncsim.uncorrelated(users, antennas)
+    y, no, _, prior = draw(custom.Smooth(correlation, 0.7), 15, 1, 6, points)
+    assumed, options = custom.Smooth(correlation, 0), {"num_iter": num_iter, "damping": damping}
+    truth = tracking.ep_track(points.users, correlation, y[0], no, between(assumed, 6), prior[0], **options)
+    np.testing.assert_allclose(tracker(assumed, points, **options)(y, no, prior)[0], truth, atol=1e-6)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_with_independent_blocks_it_is_ep(backend):
     points, said = systems.precoded(2, 2, 2), ncsim.RayleighBlockFading(CORRELATED)
@@ -131,6 +144,13 @@ def test_no_result_depends_on_how_the_frames_are_shared_out(threads, chunk_items
     monkeypatch.setattr(ep_track, "_CHUNK_ITEMS", chunk_items)
     monkeypatch.setattr("ncsim.support.threads._num_threads", threads)
     np.testing.assert_array_equal((demapper(y, no), demapper(y, no, prior)), whole)
+
+
+def test_the_back_ends_agree_where_sites_scatter():
+    y, no, _, prior = draw(custom.Smooth(WHITE, 0.7), 15, 2, 9)
+    slow, options = custom.Smooth(ncsim.uncorrelated(2, 2, [3, 0.5]), 0.01), {"num_iter": 4, "damping": 0.8}
+    kernel, form = (tracker(slow, backend=backend, **options)(y, no, prior) for backend in BACKENDS)
+    np.testing.assert_allclose(kernel, form, atol=1e-6)
 
 
 def test_gradients_reach_a_block_from_its_neighbours():
