@@ -171,7 +171,13 @@ DEMAPPERS: dict[str, DemapperEntry] = {
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
     "ep-track": DemapperEntry(
-        "EPTrackDemapper", "EP-track", _SCHEDULE, check=_check_tracking, splits_antennas=False
+        "EPTrackDemapper",
+        "EP-track",
+        _SCHEDULE,
+        check=_check_tracking,
+        splits_antennas=False,
+        # A frame could lock onto a wrong channel. On independent blocks, or in one iteration, it is EP.
+        revision=lambda curve: int(not curve["independent_blocks"] and curve["options"]["num_iter"] > 1),
     ),
 }
 

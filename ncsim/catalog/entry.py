@@ -38,7 +38,7 @@ class Entry:
         label: its name in plots and messages.
         options: its own arguments.
         fixed: the arguments that its name stands for.
-        revision: given the settings that a curve stores, returns how many corrections of this part have changed it.
+        revision: given what a curve stores, returns how many corrections of this part have changed it.
     """
 
     class_name: str

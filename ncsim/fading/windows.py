@@ -10,7 +10,18 @@ import numpy as np
 OWN_SHARE = 1e-4
 #: The weight of a new site, from the second iteration on.
 SITE_DAMPING = 0.7
+#: Sites may stray from their cavities by this many times the variance that the model expects. The rest of their
+#: scatter, over a user's frame, widens the cavities, so that blocks which disagree fall back on their own evidence.
+TOLERATED_SCATTER = 2
 _WIDTH, _OVERLAP = 768, 256
+
+
+def looseness(num_iter: int) -> np.ndarray:
+    """Return, for each iteration, the variance of the complex factor by which a cavity's mean may be off.
+
+    Blocks that share a wrong phase confirm each other in it. So at first they pass on only the channel's direction.
+    """
+    return np.r_[np.full(num_iter, 1000.0), 0.25, 0][-num_iter:]
 
 
 class Windows(NamedTuple):

@@ -33,7 +33,7 @@ RELEASES = (DATA, LATER, THIRD)
 INTERFACES = [json.loads((release / "interface.json").read_text()) for release in RELEASES]
 KEYS = [item for release in RELEASES for item in json.loads((release / "keys.json").read_text()).items()]
 #: The curves in the folder ``revised`` of f691b9e that a correction has changed since.
-REVISED = {"polar", "limit of 30"}
+REVISED = {"tracked", "polar", "limit of 30"}
 
 
 def pinned(section):

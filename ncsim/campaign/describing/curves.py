@@ -93,10 +93,11 @@ class CurveInfo(BaseModel):
 
     def revised(self, own: Mapping[str, int] | None = None) -> "CurveInfo":
         """Return it as this ncsim would count it. ``own`` has the revisions of the built-in parts in the user's."""
-        names, found = self.settings | {"demapper": self.demapper}, dict(own or {})
+        names = self.settings | self.model_dump(include={"demapper", "options", "independent_blocks"})
+        found = dict(own or {})
         for spec in (CodeSpec, ChannelSpec, DemapperSpec):
             if entry := spec.entries.get(names[spec.kind].partition("(")[0]):
-                found[spec.kind] = entry.revision(self.settings)
+                found[spec.kind] = entry.revision(names)
         # Assumed gains used to multiply those of given matrices.
         given = names.get("correlation") or names.get("assume.correlation")
         found["assumption"] = int(bool(given) and "assume.gains" in names)
