@@ -16,6 +16,7 @@ import ncsim
 from ncsim import InputError
 from ncsim.arrays import detector
 from ncsim.designing.rayleigh import Rayleigh
+from ncsim.support import loading
 from tests import custom, systems
 
 SYSTEM = systems.system("paper")
@@ -94,6 +95,21 @@ def test_a_designs_channel_has_the_draws_of_the_layer(seeds, blocks):
     x, seeds = np.broadcast_to(points.points[:, 1], (2, blocks, 3, 6)), np.reshape(seeds, (2, 2))
     layer = ncsim.RayleighBlockFading(correlation, precision="double")
     np.testing.assert_allclose(Rayleigh(correlation)(x, 0.3, seeds), layer(x, 0.3, seeds=seeds), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("version", "cause"), [("2.2.0", "Sionna 2 is installed"), ("1.2.2", "one is missing")]
+)
+def test_a_layer_says_what_to_install_beside_sionna_2_or_without_tensorflow(
+    version, cause, tmp_path, monkeypatch
+):
+    (info := tmp_path / f"sionna-{version}.dist-info").mkdir()
+    (info / "METADATA").write_text(f"Name: sionna\nVersion: {version}\n")
+    monkeypatch.setattr(sys, "path", [str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "tensorflow")
+    monkeypatch.setattr(loading, "require_layers", loading.require_layers.__wrapped__)
+    with pytest.raises(InputError, match=f"{cause}.*pip install"):
+        ncsim.__getattr__("EPDemapper")
 
 
 ALONE = """

@@ -334,3 +334,15 @@ def test_a_copy_says_which_assigned_method_it_lacks():
     travel = pytest.importorskip("ncsim.campaign.running.travel", reason="needs the cluster extra")
     with pytest.raises(InputError, match=r"cannot travel.*lacks its assigned receive"):
         travel.check_travel([Experiment(link=link).curves[0].job])
+
+
+def test_a_file_is_one_frame_for_a_demapper_that_needs_frames(tmp_path):
+    class Measuring(ncsim.Demapper):
+        needs_frames = True
+
+        def log_posterior(self, y, no, log_prior, frame_blocks):
+            return log_prior + [0, frame_blocks]  # noqa: RUF005
+
+    np.save(tmp_path / "y.npy", np.full((5000, 2, 2), 0.5 + 0.5j))
+    llr = ncsim.detect_file(tmp_path / "y.npy", POINTS, CORRELATION, no=0.1, demapper=Measuring)
+    np.testing.assert_allclose(llr, 5000)

@@ -119,6 +119,8 @@ class Link(Assembly):
     def receive(self, y: TensorLike, no: TensorLike, indices: TensorLike | None = None) -> tf.Tensor:
         """Detect and decode frames that were recorded or faded elsewhere, and return ``b_hat [F, K, k]``.
 
+        ``simulate`` runs an override of it, and reports the first detection that this makes of all the frames.
+
         Args:
             y: ``[F, blocks, T, N]``.
             no: the noise variance that the demapper gets: one number, or ``[F]``, or ``[F, blocks]``. The link adds

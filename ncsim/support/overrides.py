@@ -27,7 +27,7 @@ def overrides(part: object, *names: str) -> bool:
 def _member(part: object, name: str) -> object:
     found = inspect.getattr_static(part, name)
     while (
-        getattr(found, "stands_for", found) is None
+        getattr(found, "stands_for", True) is None
     ):  # A class without a constructor gets one that passes on.
         found = found.__wrapped__
     return found
