@@ -50,9 +50,7 @@ class Configured(Adjustable):
     def _loss_in_copies(self) -> str:
         """Return a sentence on the assigned methods, which belong to this very layer; "" if there are none."""
         lost = ", ".join(sorted(name for name in self._hidden if not _is_plain(vars(self).get(name))))
-        return (
-            lost and f"a copy of this {type(self).__name__} lacks its assigned {lost}: put that in a subclass"
-        )
+        return lost and f"a copy of this {type(self).__name__} lacks its assigned {lost}: use a subclass"
 
     def get_config(self) -> dict[str, Any]:
         config = self.arguments()

@@ -97,9 +97,8 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_own(value.__globals__.get("__name__")):
             return self._function(value)
         if isinstance(value, type):
-            return [
-                self._class(cls, path) for cls in value.__mro__ if self._is_own(cls.__module__)
-            ] or value.__name__
+            own = [self._class(cls, path) for cls in value.__mro__ if self._is_own(cls.__module__)]
+            return own or value.__name__
         if isinstance(value, keras.layers.Layer) or self._is_own(type(value).__module__):
             return self._object(value, path)
         if inspect.getattr_static(value, "__wrapped__", None) is not None:
@@ -165,10 +164,8 @@ def outline(code: CodeType) -> list[tuple[str, Any]]:
         value = code.co_consts[each.arg or 0] if each.opcode in dis.hasconst else each.argval
         if each.opcode in dis.hasjrel:
             target = bisect.bisect_left(offsets, value)
-            if kept[target].opname in (
-                "JUMP_FORWARD",
-                "JUMP_BACKWARD",
-            ):  # Python skips it only within a line.
+            # Python takes a jump to a jump in one, but only within a line.
+            if kept[target].opname in ("JUMP_FORWARD", "JUMP_BACKWARD"):
                 target = bisect.bisect_left(offsets, kept[target].argval)
             steps.append((re.sub("_(FOR|BACK)WARD", "", each.opname), target))
         elif isinstance(value, CodeType):
