@@ -50,7 +50,11 @@ ORDER = [
     "test_modes",
     "demappers",
     "test_link",
+    "test_overrides",
     "campaign",
+    "released",
+    "test_assignments",
+    "test_explorer",
     "cli",
 ]
 

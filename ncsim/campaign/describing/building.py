@@ -49,7 +49,7 @@ def build_constellation(
         listed = ",".join(map(str, per_user))
         raise InputError(
             f"bits takes one number, or one for each of {users} users, got {listed}. "
-            f"To compare sizes, write --sweep bits={listed}"
+            f"To compare sizes in a run, write --sweep bits={listed}"
         )
     family = ConstellationSpec.named(source) if isinstance(source, str) else None
     if isinstance(source, str) and family is None:
