@@ -71,7 +71,7 @@ def detector(
         _require(np.isrealobj(checks.array(no)), "the noise variance no must be real")
         if may_go_first(no.shape, blocks := y.shape[:-2]) and not fits(no.shape[::-1], blocks[::-1]):
             no = no.reshape(no.shape + (1,) * (len(blocks) - no.ndim))
-        catalog.check_call(owner, name, prior is not None, name == "genie", indices is not None)
+        catalog.check_call(owner, name, prior is not None, spec.entry.needs_indices, indices is not None)
         y, no = _over(blocks, "y", y, T=time, N=matrices.shape[1]), _over(blocks, "no", no)
         prior = _over(blocks, "prior", prior, K=users, **width)
         views = (y, complex_), (no, real), (prior, real), (_over(blocks, "indices", indices, K=users), "i4")

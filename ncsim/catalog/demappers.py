@@ -41,6 +41,7 @@ class DemapperEntry(Entry):
         check: refuses a constellation, correlation or set of options that it cannot handle.
         takes_prior: whether its call accepts a prior.
         splits_antennas: whether it takes uncorrelated antennas one by one, see ``SignalModel``.
+        needs_indices: whether its call needs the points that were sent.
     """
 
     soft: bool = True
@@ -48,6 +49,7 @@ class DemapperEntry(Entry):
     check: Callable[[Constellation, np.ndarray, Options], None] = lambda *arguments: None
     takes_prior: bool = True
     splits_antennas: bool = True
+    needs_indices: bool = False
 
 
 def check_damping(name: str, value: Any) -> float | list[float]:
@@ -161,7 +163,7 @@ DEMAPPERS: dict[str, DemapperEntry] = {
     "exact": DemapperEntry(
         "ExactDemapper", "Exact", {"joint": Option(False, checks.flag)}, check=_check_exact
     ),
-    "genie": DemapperEntry("GenieDemapper", "Genie"),
+    "genie": DemapperEntry("GenieDemapper", "Genie", needs_indices=True),
     "ep-list": DemapperEntry(
         "EPListDemapper", "EP-list", _SCHEDULE | _LIST, backends=("numba",), check=_check_schedule
     ),

@@ -2,6 +2,7 @@
 
 import tensorflow as tf
 
+from ncsim.catalog import demappers as catalog
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.layers.base import serializable
@@ -16,7 +17,7 @@ class GenieDemapper(BuiltinDemapper):
     """
 
     catalog_name = "genie"
-    needs_indices = True
+    needs_indices = catalog.entry(catalog_name).needs_indices
 
     def _tensorflow_form(
         self, y: tf.Tensor, no: tf.Tensor, log_prior: tf.Tensor, indices: tf.Tensor = None

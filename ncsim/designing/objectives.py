@@ -132,7 +132,8 @@ class BitGMI(Objective):
         """Return the function from ``(y, no, sent)`` to the LLRs."""
         if (receiver := self._receiver).runs_on_arrays():
             on_arrays = arrays.detector(receiver.name, points, correlation, **receiver.options)
-            return lambda y, no, sent: on_arrays(y, no, indices=sent if receiver.name == "genie" else None)
+            told = receiver.entry.needs_indices
+            return lambda y, no, sent: on_arrays(y, no, indices=sent if told else None)
         layer = receiver.build(points, correlation)
         from ncsim.demappers.calling import detect  # TensorFlow is loaded by now.
 

@@ -102,9 +102,8 @@ def _as_tensor(value: Any) -> tf.Tensor:
         items = [_as_tensor(item) for item in value]
         dtype = np.result_type(*(item.dtype.as_numpy_dtype for item in items))
         return tf.stack([tf.cast(item, dtype) for item in items])
-    return tf.convert_to_tensor(
-        checks.array(value)
-    )  # TensorFlow would round a Python float to single precision.
+    array = checks.array(value)  # TensorFlow would round a Python float to single precision.
+    return tf.convert_to_tensor(array)
 
 
 def _holds_tensor(value: object) -> bool:

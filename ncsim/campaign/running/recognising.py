@@ -43,9 +43,8 @@ def recognised(curves: Sequence[Curve], store: Store, same_parts: bool = False) 
             for kind, (version, _) in verdicts.items()
         }
         witnesses = {kind: taken for kind, (_, taken) in verdicts.items()}
-        if any(
-            other.info.key == job.info.with_versions(versions).key for other in named
-        ):  # Two heirs to one part.
+        key = job.info.with_versions(versions).key
+        if any(other.info.key == key for other in named):  # Two heirs to one part.
             versions = {kind: digest([job.info.key, each.model_dump()]) for kind, each in witnesses.items()}
         info = job.info.with_versions(versions).model_copy(update={"witnesses": witnesses})
         named.append(replace(curve, job=replace(job, info=info, run=run)) if verdicts else curve)
