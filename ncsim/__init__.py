@@ -66,7 +66,7 @@ _KERAS_MODULES = {
     "link.chain": ["Link"],
 }
 _HOME = {name: module for module, names in (_NUMPY_MODULES | _KERAS_MODULES).items() for name in names}
-_SUBMODULES = ("arrays", "campaign", "metrics")
+_SUBMODULES = ("arrays", "campaign", "limits", "metrics")
 
 __all__ = sorted(_HOME)
 

@@ -24,6 +24,7 @@ SECTIONS = (
     "decoder",
     "processors",
     "reuse",
+    "limits",
     "cores",
     "scaling",
     "memory",

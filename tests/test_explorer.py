@@ -249,3 +249,27 @@ def test_tracking_is_offered_and_runs_on_superimposed_points():
     for box in explorer.choices:
         box.value = box.description == "EP-track"
     assert run(explorer)[["demapper", "constellation"]].values.tolist() == [["ep-track", "superimposed"]]
+
+
+def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures):
+    def ones(frames):
+        return np.mean(frames.b, axis=2)
+
+    small = {
+        "users": 1,
+        "coherence_time": 2,
+        "antennas": 1,
+        "bits": 2,
+        "snr": 4,
+        "max_frames": 2,
+        "code": "none",
+    }
+    explorer = Explorer(["mmse-sia"], **small, limits=True, metrics=ones)
+    run(explorer)
+    assert "no place beside the BER" in explorer.note.value
+    explorer.controls["metric"].value = "bler"
+    assert (sum("Converse" in label for label in shown(explorer)), explorer.note.value) == (1, "")
+    explorer.controls["limits"].value = False
+    assert not any("Converse" in label for label in shown(explorer))
+    explorer.controls["metric"].value = "ones"
+    assert shown(explorer)["MMSE-SIA"] == [[4, pytest.approx(0.5, abs=0.1)]]

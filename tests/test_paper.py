@@ -84,6 +84,7 @@ def test_the_benchmark_runs(monkeypatch, capsys):
         "decoder",
         "processors",
         "reuse",
+        "limits",
         "cores",
         "scaling",
     ]
@@ -92,5 +93,5 @@ def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 13
+    assert printed.count("| --- |\n") == 14
     assert "nan" not in printed

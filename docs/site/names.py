@@ -19,7 +19,7 @@ PAGES = {
     "codes": ("Code classes", ("codes",)),
     "constellations": ("Constellation functions", ("constellations", "designing")),
     "campaign": ("Campaigns and the explorer", ("campaign", "explorer")),
-    "utilities": ("Metrics, files and threads", ("metrics", "files", "support")),
+    "utilities": ("Metrics, limits, files and threads", ("metrics", "limits", "files", "support")),
 }
 #: The classes that users meet without importing them: the layers' bases, and what public functions return.
 UNEXPORTED = (
@@ -50,12 +50,12 @@ _LONGEST_DEFAULT = 100
 @functools.cache
 def public() -> dict[str, Any]:
     """Return every public class and function, under the name that it is imported by."""
-    from ncsim import arrays, campaign, explorer, metrics
+    from ncsim import arrays, campaign, explorer, limits, metrics
 
     functions = inspect.getmembers(metrics, inspect.isfunction)
     rates = [name for name, value in functions if value.__module__ == metrics.__name__ and name[0] != "_"]
     exported = {ncsim: ncsim.__all__, campaign: campaign.__all__, metrics: rates, explorer: ["Explorer"]}
-    exported[arrays] = ["detector"]
+    exported |= {arrays: ["detector"], limits: ["packet_error", "sphere", "known_channel"]}
     return {f"{home.__name__}.{name}": getattr(home, name) for home in exported for name in exported[home]}
 
 

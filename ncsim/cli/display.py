@@ -34,7 +34,7 @@ def print_table(frame: pd.DataFrame, title: str | None = None) -> None:
         title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
     )
     for name in frame.columns:
-        left = name in (frame.columns[0], "over", "note")
+        left = name in (frame.columns[0], "over", "limit", "note")
         width = None if left else max(map(len, [*name.split(), *frame[name]]))
         table.add_column(name, justify="left" if left else "right", overflow="fold", width=width)
     for row in frame.itertuples(index=False):
@@ -104,6 +104,16 @@ def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None 
     if gains is not None and len(gains):
         gains = gains.assign(note=["see its curves' notes" * bool(note) for note in gains["note"]])
         print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
+
+
+def print_distances(level: str, distances: pd.DataFrame) -> None:
+    """Print how far each curve is from each limit."""
+    axis = distances.columns[2]
+    text = _in_decibels(distances.drop(columns="note"), "distance_db", "distance dB")
+    text[axis] = distances[axis].map("{:.2f}".format).replace("nan", "")
+    print_table(
+        text.rename(columns={axis: f"its {DECIBELS[axis]} dB"}), f"Distances to the limits at {level}"
+    )
 
 
 def _in_decibels(frame: pd.DataFrame, column: str, name: str) -> pd.DataFrame:

@@ -7,11 +7,16 @@ from typing import Annotated, Any
 import typer
 
 from ncsim import campaign
+from ncsim.campaign.describing.settings import pairs
+from ncsim.catalog.metrics import column_of, entry_of, shown
+from ncsim.catalog.values import literal
 from ncsim.cli import display
 from ncsim.support import InputError
 
 _COMPARISON = Path("results") / "comparison"
 EXAMPLES = """ncsim report results/mine --at-ber 1e-3
+
+ncsim report results/mine --limits --at-bler 0.01
 
 ncsim report results/mine --axis antennas --at-ber 1e-3
 
@@ -65,12 +70,27 @@ def report(
     ylim: Annotated[
         str | None, _option("LOW,HIGH", "Figures", "The range of the error rates' axes, such as 1e-5,1.")
     ] = None,
+    at: Annotated[
+        list[str] | None,
+        _option("METRIC=X", "Gains", "As --at-ber, at a level of any metric, such as gmi=1.5."),
+    ] = None,
+    limits: Annotated[
+        bool,
+        typer.Option(
+            "--limits",
+            rich_help_panel="Figures",
+            help="Draw what is possible beside the packet error rates; with --at-bler, give the distances in dB.",
+        ),
+    ] = False,
 ) -> None:
     """Give tables, figures and gains in dB from stored runs."""
     from ncsim.campaign.reporting.store import MANIFEST
 
     results = campaign.load_results(*folders)
     levels = {name: x for name, x in (("ber", at_ber), ("ser", at_ser), ("bler", at_bler)) if x is not None}
+    for name, text in pairs("level", at or (), "METRIC=X, such as gmi=1.5"):
+        if levels.setdefault(column_of(name.strip()), literal(text)) != literal(text):
+            raise InputError(f"{name} is given two levels: a report takes one for each metric")
     if reference is not None and not levels:
         raise InputError("--reference needs an error rate at which to compare: add --at-ber 1e-3")
     out = out or (folders[0] if len(folders) == 1 else _COMPARISON)
@@ -87,16 +107,17 @@ def report(
         bands=not no_bands,
         width_cm=width,
         ylim=ylim,
+        limits=limits,
     )
 
     if table or not levels or not sys.stdout.isatty():
         display.print_results(results, per_user, levels)
     decibels = results.axis(axis)
-    for metric, level in levels.items():
-        gains = results.gains(level, metric, decibels, reference)
-        display.print_gains(f"{metric.upper()} {level:g}", results.crossings(level, metric, decibels), gains)
-    for metric, level in levels.items() if per_user else ():
-        display.print_gains(
-            f"{metric.upper()} {level:g}, by user", results.per_user().crossings(level, metric, decibels)
-        )
+    for name, level in levels.items():
+        gains, title = results.gains(level, name, decibels, reference), f"{shown(name)} {level:g}"
+        display.print_gains(title, results.crossings(level, name, decibels), gains)
+        if limits and entry_of(name).of_packets:
+            display.print_distances(title, results.distances(level, name, decibels))
+        if per_user and name in (users := results.per_user()).metrics:
+            display.print_gains(f"{title}, by user", users.crossings(level, name, decibels))
     print(f"Wrote to {out}: {', '.join(path.name for path in paths)}")

@@ -53,7 +53,7 @@ class Explorer(widgets.VBox):
         self._offered, self._out = list(demappers), out
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
-        self._drawn = 0.0
+        self._drawn, self._limits = 0.0, False
         self.results = campaign.Results([])
 
         self.controls = Controls(settings, self._offered, stored=out is not None)
@@ -73,11 +73,15 @@ class Explorer(widgets.VBox):
         self.save_button = widgets.Button(
             description="Save", icon="save", tooltip="Save the figure and its data"
         )
-        self.status, self.picture = widgets.HTML(), widgets.Image(format="png", width=640)
+        self.status, self.note, self.picture = (
+            widgets.HTML(),
+            widgets.HTML(),
+            widgets.Image(format="png", width=640),
+        )
         buttons = [self.run_button, self.stop_button, self.clear_button, self.save_button]
         rows = [list(self.controls.values()), self.choices, [*buttons, self.status]]
         super().__init__(
-            [*(widgets.HBox(row, layout={"flex_flow": "row wrap"}) for row in rows), self.picture]
+            [*(widgets.HBox(row, layout={"flex_flow": "row wrap"}) for row in rows), self.picture, self.note]
         )
 
         for button, action in zip(buttons, (self.start, self.stop, self.clear, self.save), strict=True):
@@ -121,7 +125,11 @@ class Explorer(widgets.VBox):
         unused = (Path(self._out or "results") / f"figure-{number}" for number in itertools.count(1))
         folder = Path(folder or next(path for path in unused if not path.exists()))
         self.results.save(
-            folder, self.controls["axis"].value, formats=figures.FORMATS, metrics=[self._metric]
+            folder,
+            self.controls["axis"].value,
+            formats=figures.FORMATS,
+            metrics=[self._metric],
+            limits=self._limits,
         )
         self._say(f"Saved the figure and its data in {folder}.")
         return folder
@@ -192,8 +200,14 @@ class Explorer(widgets.VBox):
 
     def _draw(self, complete: bool = True) -> None:
         self.results = self._kept.results(self.controls["metric"].value, complete)
-        with own_style():
-            ax = self.results.plot(self._metric, plots.new_axes(), self.controls["axis"].value)
+        shown = functools.partial(self.results.plot, self._metric, x=self.controls["axis"].value)
+        with own_style(), notices.collecting() as notes:
+            try:
+                self._limits = self.controls["limits"].value
+                ax = shown(plots.new_axes(), limits=self._limits)
+            except InputError as error:  # The curves stay on show, without limits.
+                self._limits, ax, notes[:] = False, shown(plots.new_axes()), [str(error)]
+        self.note.value = html.escape(" ".join(f"Note: {note}." for note in notes))
         self.picture.value = plots.render(ax, "png")
         self._drawn = time.monotonic()
 

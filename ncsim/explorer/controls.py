@@ -10,12 +10,13 @@ import ipywidgets as widgets
 from ncsim import campaign
 from ncsim.campaign.describing.building import OWN_POINTS
 from ncsim.campaign.describing.curves import Curve
-from ncsim.campaign.describing.settings import METRICS
-from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
+from ncsim.campaign.describing.settings import Settings
+from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.codes import CODES, having
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.metrics import FLAGS, METRICS, column_of
 from ncsim.catalog.values import as_list, spell
 from ncsim.fading.correlation import user_gains
 from ncsim.support import InputError
@@ -27,7 +28,7 @@ _SPEED = "speed_kmh"
 _UNCODED_SNR = "-2:2:20"
 _AXES = {column.removesuffix("_db"): name for column, name in DECIBELS.items()}
 #: The metrics that every curve has. The others are measured only if they are asked for.
-COUNTED = (*ERROR_RATES, "goodput")
+COUNTED = tuple(column for column, each in METRICS.items() if each.counted)
 
 #: The values of the controls, and the chosen demappers.
 Choice = dict[str, Any]
@@ -88,7 +89,14 @@ class Controls(dict[str, widgets.Widget]):
                 "continuous_update": False,
             }
             self[name] = widgets.Text(given, description=f"{_AXES[name]}, dB", **hint, **look)
-        menu("metric", "Metric", dict.fromkeys([*COUNTED, *METRICS]), "ber")
+        own = map(column_of, Settings(metrics=settings.get("metrics", "ser")).parts("metrics"))
+        menu("metric", "Metric", dict.fromkeys([*COUNTED, *FLAGS, *own]), "ber")
+        self["limits"] = widgets.Checkbox(
+            settings.pop("limits", False),
+            description="Limits, beside packet errors",
+            indent=False,
+            layout=look["layout"],
+        )
         self["axis"].observe(lambda _: self._show_points(), "value")
         self._show_points()
         if opens_coded:
@@ -109,9 +117,9 @@ class Controls(dict[str, widgets.Widget]):
 
     def choice(self, demappers: Sequence[object]) -> Choice:
         """Return what the controls ask for now."""
-        left_out = self.idle() | {"axis", *_AXES} - {self["axis"].value}
+        left_out = self.idle() | {"axis", "limits", *_AXES} - {self["axis"].value}
         values = {setting: control.value for setting, control in self.items() if setting not in left_out}
-        values["metric"] = None if values["metric"] in COUNTED else values["metric"]
+        values["metric"] = values["metric"] if values["metric"] in set(FLAGS) - set(COUNTED) else None
         return values | {"demapper": list(demappers)}
 
     def experiment(self, choice: Choice) -> campaign.Experiment:
@@ -165,7 +173,7 @@ def _supplied(settings: dict[str, Any], demappers: Sequence[object]) -> dict[str
     given = [settings.get(name, "") for name in ("constellation", "correlation", "channel")]
     if not built and all(isinstance(value, str | type | os.PathLike) for value in given):
         return {}
-    system = {name: value for name, value in settings.items() if name != "metric"}
+    system = {name: value for name, value in settings.items() if name not in ("metric", "limits")}
     job = campaign.Experiment(**{"code": "none"} | system, demapper=built[:1] or "genie").curves[0].job
     scenario, bits = job.info.scenario, job.info.scenario["user_bits"]
     found = {name: scenario[name] for name in ("users", "coherence_time", "antennas", "fading")}

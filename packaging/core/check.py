@@ -44,7 +44,7 @@ def main() -> None:
     np.save("y.npy", y := blocks(points := ncsim.precoded(ncsim.cube_split(4, 4), 3))[0])
     llr = ncsim.arrays.detector("ep", points, ncsim.uncorrelated(3, 4))(y, 0.01)
     shutil.copytree(FOLDER, "stored")
-    for words in ("detect y.npy --no 0.01 --bits 4 --out llr.npy", "report stored --format tex"):
+    for words in ("detect y.npy --no 0.01 --bits 4 --out llr.npy", "report stored --format tex --limits"):
         assert (done := command(words)).returncode == 0, done.stderr
     np.testing.assert_array_equal(np.load("llr.npy"), llr)
 

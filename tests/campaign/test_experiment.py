@@ -241,7 +241,7 @@ def test_a_point_before_three_digits_is_refused_in_counts_alone(tmp_path):
         ({"info_bits": "1,024"}, "nothing between its thousands$", 0),
         ({"target_ber": "0,1"}, "a point as its decimal mark", 0),
         ({"workers": [1, 2]}, "takes one value, got 1,2$", 0),
-        ({"metrics": "parts:mean"}, "unknown metrics 'parts:mean': choose from", 0),
+        ({"metrics": "mean"}, "unknown metrics 'mean': choose from", 0),
     ],
 )
 def test_a_sweep_is_advised_only_where_it_can_be_typed_and_runs(values, said, curves):

@@ -56,13 +56,18 @@ def one(**settings):
 
 
 def test_a_rician_channel_matches_the_closed_form_on_one_worker_and_on_two(folder):
-    Path("rician.py").write_text(RICE)
+    Path("rician.py").write_text(
+        RICE + "def energy(frames):\n    return (abs(frames.y) ** 2).numpy().sum((1, 2, 3))"
+    )
     np.save("two.npy", np.eye(2)[None])
     words = "run --channel rician:Rice(factor=4) --constellation two.npy --users 1 --antennas 1 --code none"
-    words += " --demapper exact --backend tensorflow --snr 0,5 --max-frames 400 --target-errors 0 --out"
+    words += " --demapper exact --backend tensorflow --snr 0,5 --max-frames 400 --target-errors 0"
+    words += " --metrics rician:energy --out"
     assert main([*words.split(), "one"]) == main([*words.split(), "two", "--workers", "2"]) == 0
-    assert counts(load_results("one")) == counts(load_results("two"))
+    assert counts(load_results("one")) == [pytest.approx(row) for row in counts(load_results("two"))]
     rows = pd.read_csv("two/results.csv")
+    energy = 100 * (1 + 10 ** (-rows.snr_db / 10))
+    assert (abs(rows.energy - energy) < rows.energy_high - rows.energy_low).all()
     # Non-coherent binary orthogonal signalling in Rician fading, at the mean SNR 1 / no.
     snr = 2 * 10 ** (rows.snr_db / 10)
     truth = 5 / (10 + snr) * np.exp(-4 * snr / (10 + snr))

@@ -16,14 +16,19 @@ from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.links import LinkSpec
+from ncsim.catalog.metrics import MetricSpec, column_of
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.catalog.spec import Spec
 from ncsim.constellations.constellation import Constellation
 
 #: The kinds of part that can be the user's own, and the field of a ``Job`` that holds each.
 PARTS = {"code": "code", "channel": "channel", "demapper": "receiver", "link": "link"}
+#: Each metric of the user's is a part too. Its kind is this, and then its column.
+METRIC = "metric."
 #: The entry of a witness's state for the files of a part that is given as ``module:name``.
 SOURCE_FILES = "source files"
+#: The most entries of the user's correlation matrices that a curve stores.
+MAX_STORED_NUMBERS = 2**13
 _LEFT_OUT = {"channel": DEFAULT_CHANNEL, "extrinsic_scale": 1}
 
 
@@ -57,6 +62,7 @@ class CurveInfo(BaseModel):
         revisions: by kind of part, the corrections of ncsim that these counts have, where there are any.
         outdated: whether they lack a correction that this ncsim has.
         max_rate, code_rate: the bits a channel use of all users, before and after the code's redundancy.
+        matrices: the user's own correlation, for the limits, as base64 of little-endian complex singles.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -79,6 +85,17 @@ class CurveInfo(BaseModel):
     superseded: bool = False
     revisions: dict[str, int] = {}
     outdated: bool = False
+    matrices: str = ""
+
+    @property
+    def own_metrics(self) -> list[str]:
+        """The columns of the user's metrics."""
+        return [column_of(name) for name in self.scenario["metrics"] or () if ":" in name]
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kinds of part that can be the user's own."""
+        return [*PARTS, *(METRIC + column for column in self.own_metrics)]
 
     def version(self, kind: str) -> str:
         """Return the version of the user's part of this kind; "" if the part is built in."""
@@ -111,7 +128,7 @@ class CurveInfo(BaseModel):
 
     def shares(self, kind: str, other: "CurveInfo") -> bool:
         """Return whether the other curve has the same settings, and so should have the same part of this kind."""
-        unnamed = dict.fromkeys(PARTS, "")
+        unnamed = dict.fromkeys(self.kinds, "")
         ours, theirs = (digest(info.with_versions(unnamed).scenario) for info in (self, other))
         return ours == theirs and (kind in ("code", "channel") or self.demapper == other.demapper)
 
@@ -156,6 +173,7 @@ class Job:
         batch_size: the frames of one draw that are simulated at once.
         link: the user's link, if the other fields do not describe all of it.
         run: names the run, if a part is the user's. Nothing that was built for one run serves another.
+        metrics: the user's own, by column.
     """
 
     info: CurveInfo
@@ -168,16 +186,19 @@ class Job:
     assumed: Assumptions = field(default_factory=Assumptions)
     link: LinkSpec | None = None
     run: str = ""
+    metrics: dict[str, MetricSpec] = field(default_factory=dict)
 
     @property
     def own_parts(self) -> dict[str, Spec]:
         """The user's parts, by kind."""
         parts = {kind: getattr(self, name) for kind, name in PARTS.items()}
+        parts |= {METRIC + column: spec for column, spec in self.metrics.items()}
         return {kind: part for kind, part in parts.items() if part is not None and part.is_custom}
 
     def with_parts(self, change: Callable[[Spec], Spec]) -> "Job":
         """Return it with each of the user's parts changed."""
-        changed: dict[str, Any] = {PARTS[kind]: change(part) for kind, part in self.own_parts.items()}
+        changed: dict[str, Any] = {PARTS[k]: change(part) for k, part in self.own_parts.items() if k in PARTS}
+        changed["metrics"] = {column: change(spec) for column, spec in self.metrics.items()}
         return replace(self, **changed)
 
 

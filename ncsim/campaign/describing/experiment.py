@@ -1,7 +1,8 @@
 """An experiment: settings, sweeps over them, and curves with settings of their own."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ from ncsim.catalog import importing
 from ncsim.catalog.channels import DEFAULT_CHANNEL
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.links import LinkSpec
+from ncsim.catalog.metrics import column_of, entry_of
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks, notices
 
@@ -38,6 +40,12 @@ MAX_WORKERS = 256
 _STOPPING = ("max_frames", "target_errors", "target_ber", "target_bler")
 _BUDGET = ("snr", "ebno", *_STOPPING, "reuse", "metrics", "label")
 _RUNNING = ("link", "out", "per_user", "workers", "scheduler")
+# For what a metric needs: whether a curve has it, and what to say if none has.
+_NEEDS: dict[str, tuple[Callable[[Job], bool], str]] = {
+    "soft": (lambda job: job.receiver.is_soft, "needs posteriors, but these demappers only decide"),
+    "exact": (lambda job: job.receiver.is_exact, "is measured on a link with an ExactDemapper: add one"),
+    "code": (lambda job: job.code.k is not None, "needs the lengths of a code: take another code than none"),
+}
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -69,7 +77,7 @@ def _warn_of_other_model(job: Job) -> None:
     caveats |= (
         {"rate": "rate is only a lower bound on the mutual information"} if job.receiver.is_exact else {}
     )
-    said = [caveat for metric, caveat in caveats.items() if metric in job.info.scenario["metrics"]]
+    said = [caveat for name, caveat in caveats.items() if name in job.info.scenario["metrics"]]
     if said and (job.link is not None or job.channel.name != DEFAULT_CHANNEL):
         part = job.channel if job.link is None else job.link
         notices.warn(
@@ -85,7 +93,7 @@ class Experiment(Settings):
     Only for the user's own parts does it load TensorFlow. A run takes links and instances as they are when it starts.
 
     Besides what the flags take, ``demapper``, ``code`` and ``channel`` take classes, functions and instances,
-    ``constellation`` a ``Constellation``, and ``correlation`` an array.
+    ``constellation`` a ``Constellation``, ``correlation`` an array, and ``metrics`` functions.
 
     Args:
         sweep: a dict of settings or parts' options and their values. Each combination gives its own curves.
@@ -154,12 +162,13 @@ class Experiment(Settings):
                     f"the links {curves[curve.info.key].info.label} and {settings.label} are the same"
                 )
             curves[curve.info.key] = curve
-        for metric in ("gmi", "bit-gmi", "tv"):
-            if metric in self.metrics and not any(curve.job.receiver.is_soft for curve in curves.values()):
-                raise InputError(f"the metric {metric} needs posteriors, but these demappers only decide")
-        if "rate" in self.metrics and not any(curve.job.receiver.is_exact for curve in curves.values()):
-            raise InputError("the metric rate is measured on a link with an ExactDemapper: add one")
-        return tuple(curves.values()), any(part.is_custom for _, parts in asked for part in parts.values())
+        for name, (need, (has, lack)) in itertools.product(self.metrics, _NEEDS.items()):
+            if need in entry_of(column_of(name)).needs and not any(
+                has(curve.job) for curve in curves.values()
+            ):
+                raise InputError(f"the metric {name} {lack}")
+        own = (part.is_custom for s, parts in asked for part in (*parts.values(), *s.parts("metrics")))
+        return tuple(curves.values()), any(own)
 
     def _of_links(self, links: dict[str, LinkSpec]) -> list[tuple[Settings, Parts]]:
         given = {

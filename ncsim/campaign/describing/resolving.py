@@ -1,5 +1,6 @@
 """From settings and parts to a curve."""
 
+import base64
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 import ncsim
 from ncsim.campaign.describing import assumptions, building, instances
-from ncsim.campaign.describing.curves import Budget, Curve, CurveInfo, Job, digest
+from ncsim.campaign.describing.curves import MAX_STORED_NUMBERS, Budget, Curve, CurveInfo, Job, digest
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
 from ncsim.catalog import reuse_rules
@@ -19,6 +20,7 @@ from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import DemapperSpec, check_frame
 from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
+from ncsim.catalog.metrics import column_of, entry_of
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import as_list
 from ncsim.constellations.constellation import Constellation
@@ -83,7 +85,7 @@ class Resolver:
             **({"fading": "correlated"} if channel.places_users else {}),
             **code.settings(),
             **{name: getattr(s, name) for name in ("passes", "backend", "precision")},
-            "metrics": [metric for metric in s.metrics if metric != "ser"],
+            "metrics": [str(name) for name in s.metrics if not entry_of(column_of(name)).counted],
             "seed": s.seed,
         }
         # A curve's key is a digest of its scenario, so later settings stay out of it while at their defaults.
@@ -93,6 +95,7 @@ class Resolver:
         scenario |= assumptions.stored(s, assumed) | {f"assume.{name}": "its own" for name in mismatched}
         scenario |= {"assume.correlation_digest": digest(assumed.shapes)} if assumed.whole else {}
         scenario |= {} if link is None else {"link": link.label}
+        stored = s.correlation is not None and correlations.size <= MAX_STORED_NUMBERS
         info = CurveInfo(
             key="",
             scenario=scenario,
@@ -108,12 +111,16 @@ class Resolver:
             max_rate=sum(map(math.log2, constellation.sizes)) / time,
             code_rate=sum(framing.packet_bits) / framing.num_blocks / time,
             independent_blocks=channel.independent_blocks,
+            matrices=base64.b64encode(correlations.astype("<c8").tobytes()).decode() if stored else "",
         )
-        own = [part for part in (code, channel, receiver, link) if part is not None and part.is_custom]
-        info = info.with_versions({part.kind: self._version(part) for part in own}).revised()
-        batch_size = _batch_size(info, constellation)
-        job = Job(info, constellation, correlations, receiver, batch_size, code, channel, assumed, link)
-        if reused and own:  # Only the built parts know what they need.
+        metrics: Parts = {column_of(spec): spec.loaded() for spec in s.parts("metrics")}
+        sized = constellation, correlations, receiver, _batch_size(info, constellation)
+        job = Job(info, *sized, code, channel, assumed, link, metrics=metrics)
+        info = info.with_versions(
+            {kind: self._version(part) for kind, part in job.own_parts.items()}
+        ).revised()
+        job = replace(job, info=info)
+        if reused and job.own_parts:  # Only the built parts know what they need.
             build_link(job)._check_settings(reuse=True)
         return Curve(job, _budget(s, info))
 

@@ -12,20 +12,21 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
 
 from ncsim.campaign.describing import building
-from ncsim.catalog import codes, framing, reuse_rules
+from ncsim.catalog import codes, framing, metrics, reuse_rules
 from ncsim.catalog import demappers as catalog
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.constellations import CONSTELLATIONS, DEFAULT_BITS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.entry import MAX_ITERATIONS
+from ncsim.catalog.metrics import MetricSpec
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import Dotted, as_list, literal, marked, spell, split_list
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.fading.correlation import as_correlation
 from ncsim.support import InputError, checks
 
-METRICS = ("ser", "gmi", "rate", "bit-gmi", "tv")
+METRICS = metrics.FLAGS
 MAX_FRAMES = 10**12
 MAX_DRAWS = 100
 MAX_LABEL_LENGTH = 200
@@ -185,6 +186,10 @@ def _set_of(check: Check) -> Check:
     return lambda name, value: tuple(sorted(set(_many(check)(name, value))))
 
 
+def _metrics(name: str, value: Any) -> tuple[str | MetricSpec, ...]:
+    return MetricSpec.listed(_many(lambda name, item: item)(name, value), Settings.model_fields)
+
+
 def setting(check: Check, default: Any, metavar: str, panel: str, description: str) -> Any:
     """Return the field of one setting. Where its default is ``None``, empty text means that too."""
 
@@ -322,13 +327,13 @@ class Settings(BaseModel):
         _number(0, 1), None, "X", _BUDGET,
         "A curve stops after a point under this BER; 0: never. "
         f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors; "
-        "with --metrics other than ser, never.")
+        "with --metrics beyond the errors, never.")
     target_bler: float | None = setting(
         _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
     reuse: int | str = setting(
         _reuse, 1, "R|auto", _BUDGET, "Each detected block serves R packets, which reaches rare errors sooner.")
-    metrics: tuple[str, ...] = setting(
-        _set_of(_word(METRICS)), "ser", "LIST", _BUDGET, f"What to measure and plot: {', '.join(METRICS)}.")
+    metrics: tuple[str | MetricSpec, ...] = setting(
+        _metrics, "ser", "LIST", _BUDGET, f"What to measure and plot: {', '.join(METRICS)}, or module:name.")
     seed: int = setting(integer(0, checks.MAX_SEED), 0, "S", _BUDGET, "Fixes every random draw.")
     # fmt: on
 
@@ -348,7 +353,9 @@ class Settings(BaseModel):
         return self.fading or ("correlated" if implied else "uncorrelated")
 
     def parts(self, kind: str) -> tuple[Spec, ...]:
-        """Return the demappers, the code or the channel."""
+        """Return the demappers, the code, the channel, or the user's own "metrics"."""
+        if kind == "metrics":
+            return tuple(each for each in self.metrics if isinstance(each, Spec))
         others: dict[str, Spec] = {
             "code": CodeSpec.parse(self.code),
             "channel": ChannelSpec.parse(self.channel),

@@ -11,21 +11,13 @@ import pandas as pd
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import shared_settings
 from ncsim.campaign.reporting import swept
-from ncsim.campaign.reporting.table import DECIBELS, ERROR_RATES
+from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.catalog.demappers import DEMAPPERS
+from ncsim.catalog.metrics import LOWEST_RATE, METRICS, entry_of
 from ncsim.catalog.values import as_list
 from ncsim.support import InputError, checks
 
-NAMES = {
-    "ber": "Bit error rate",
-    "bler": "Packet error rate",
-    "ser": "Symbol error rate",
-    "gmi": "Mismatched sum-rate, GMI (bits/channel use)",
-    "bit_gmi": "Bitwise GMI (bits/channel use)",
-    "rate": "Sum-rate (bits/channel use)",
-    "tv": "Total variation from the exact marginals",
-    "goodput": "Goodput (bits/channel use)",
-}
+NAMES = {column: each.title for column, each in METRICS.items()}
 RING_LABEL = "detected blocks reused"
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#7F7F7F", "#56B4E9"),
@@ -162,13 +154,14 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
             for label, info, rows in series
             for value, own in rows.groupby(decibels)
         ]
-    converges, styled = metric == "tv" and axis == decibels, _styled(series)
+    entry, styled = entry_of(metric), _styled(series)
+    converges = entry.estimate == "stages" and axis == decibels
     for label, rows, style in styled:
         rows = rows.dropna(subset=[metric]) if metric in rows else rows[:0]
         if converges:
             lines += _convergence(label, rows, style, axis, several=len(points) > 1)
         elif len(rows):
-            reused = (rows.get("reuse", 1) > 1) & (metric in ("ber", "bler", "goodput"))
+            reused = (rows.get("reuse", 1) > 1) & (entry.counted and entry.unit != "symbol")
             lines.append(replace(_line(label, rows, axis, metric, style), reused=np.array(reused)))
     for label, rows, style in styled:
         if metric == "gmi" and "rate" in rows and len(rows := rows.dropna(subset=["rate"])):
@@ -181,9 +174,11 @@ def of_metric(series: Sequence[Series], metric: str, axis: str, decibels: str) -
         for rate in sorted(coded["code_rate"].dropna().unique()):
             dotted = {"color": "#666666", "linestyle": ":"}
             lines.append(Line.bare(f"coded link's rate, {rate:.3f}", ends, [rate, rate], **dotted))
-    log = metric in ERROR_RATES or (metric == "tv" and any(line.y.any() for line in lines))
-    top = {"ber": 1, "bler": 1.15, "ser": 1}.get(metric)
-    return Chart(title, "Iteration" if converges else _x_name(axis), NAMES[metric], lines, log, 0, top)
+    values = np.concatenate([[], *(line.y for line in lines)])
+    log = entry.is_log(values) and (entry.by_user or bool(values.any()))
+    bottom = None if entry.log is None else LOWEST_RATE * (entry.estimate == "ideal")
+    top = (1.15 if entry.of_packets else 1) if entry.by_user else None
+    return Chart(title, "Iteration" if converges else _x_name(axis), entry.title, lines, log, bottom, top)
 
 
 def of_crossings(series: Sequence[Series], axis: str, decibels: str, level: str) -> Chart:
@@ -195,6 +190,13 @@ def of_crossings(series: Sequence[Series], axis: str, decibels: str, level: str)
     title = shared_settings([info for _, info, _ in series])
     y_name = f"{DECIBELS[decibels]} needed for a {level} (dB)"
     return Chart(title, _x_name(axis), y_name, lines, ring_label="has a note in the table of crossings")
+
+
+def limit(label: str, xy: np.ndarray, dashes: str, number: int) -> Line:
+    """Return a limit. Those of the first load are black."""
+    return Line.bare(
+        label, xy[:, 0], xy[:, 1], color=_COLOURS[(4 + number) % len(_COLOURS)], linestyle=dashes
+    )
 
 
 def foreign(label: str, x: np.ndarray, y: np.ndarray, number: int) -> Line:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
+from ncsim.campaign.describing.curves import METRIC, PARTS, CurveInfo, digest
 from ncsim.catalog.values import spell
 from ncsim.support import InputError
 
@@ -43,7 +43,9 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
             continue
         if key.endswith("_digest"):
             kind = key.removesuffix("_digest")
-            if kind not in PARTS:
+            if kind.startswith(METRIC):
+                found += [f"the metric {kind.removeprefix(METRIC)} {_CHANGED}"] * (key in old and key in new)
+            elif kind not in PARTS:
                 found.append(f"the contents of the {kind.replace('assume.', 'assumed ')} differ")
             elif old.get(kind) == new.get(kind):
                 found.append(f"{new[kind].partition('(')[0].strip()} {_CHANGED}")

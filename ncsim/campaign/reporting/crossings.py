@@ -1,4 +1,4 @@
-"""The SNR at which a curve crosses an error rate, and the gains between curves."""
+"""The SNR at which a curve crosses a level of a metric, and the gains between curves."""
 
 import itertools
 import math
@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from ncsim.catalog.metrics import entry_of, shown
 from ncsim.support import InputError, checks
 
 OPEN_NOTE = "add frames or points to close the interval"
@@ -15,11 +16,14 @@ _LONG_STEP_DB = 2
 
 def crossings(table: pd.DataFrame, metric: str, level: float, axis: str) -> pd.DataFrame:
     """Return each curve's ``label``, its crossing (in the column ``axis``), ``low``, ``high``, ``note``."""
-    if not 0 < checks.number(f"the {metric.upper()} to cross", level) < 1:
-        raise InputError(f"the {metric.upper()} to cross must lie between 0 and 1, such as 1e-3, got {level}")
-    found = [
-        (label, *_cross(curve, metric, level, axis)) for label, curve in table.groupby("label", sort=False)
-    ]
+    entry, name, curves = entry_of(metric), shown(metric), table.groupby("label", sort=False)
+    lowest, example = -math.inf if entry.log is None else 0, ", such as 1e-3" * bool(entry.log)
+    if not lowest < checks.number(f"the {name} to cross", level) < entry.top:
+        wanted = "be above 0" if entry.top == math.inf else f"lie between 0 and {entry.top:g}"
+        raise InputError(f"the {name} to cross must {wanted}{example}, got {level}")
+    rises = (curves[metric].last() - curves[metric].first()).sum() > 0 if entry.rises is None else entry.rises
+    log = entry.is_log(table[metric].to_numpy(float)) and level > 0
+    found = [(label, *_cross(curve, metric, level, axis, log, rises)) for label, curve in curves]
     return pd.DataFrame(found, columns=["label", axis, "low", "high", "note"])
 
 
@@ -37,51 +41,55 @@ def common_level(table: pd.DataFrame, metric: str, wanted: float, surely: bool =
     return best if crossing[best] else None
 
 
-def _cross(curve: pd.DataFrame, metric: str, level: float, axis: str) -> tuple[float, float, float, str]:
-    x, rate, low, high = (
-        curve[name].to_numpy(float) for name in (axis, metric, f"{metric}_low", f"{metric}_high")
-    )
-    nowhere = (math.nan,) * 3
+def _cross(
+    curve: pd.DataFrame, metric: str, level: float, axis: str, log: bool, rises: bool
+) -> tuple[float, float, float, str]:
+    x, values = curve[axis].to_numpy(float), curve[metric].to_numpy(float)
+    ends = curve[[f"{metric}_low", f"{metric}_high"]].to_numpy(float).T
+    # How far the curve and its band's edges have yet to go, on its own axis. An error-free point is at minus infinity.
+    with np.errstate(divide="ignore"):
+        away = np.log(np.maximum([values, *ends], 0) / level) if log else np.array([values, *ends]) - level
+    rate, low, high = -away[[0, 2, 1]] if rises else away
+    best, beyond, back = ("highest", "above", "falls below") if rises else ("lowest", "below", "rises above")
+    nowhere, counted = (math.nan,) * 3, entry_of(metric).counted
     if np.isnan(rate).any():
-        return *nowhere, "carries no bits"
-    if rate.min() > level:
-        lowest = f"never crosses: its lowest {metric.upper()} is {rate.min():.2g}, at {x[rate.argmin()]:g} dB"
-        return *nowhere, lowest + "; add frames to be sure" * bool(low.min() <= level)
-    below = int(np.argmax(rate <= level))
-    notes = [f"rises above the level at {at:g} dB" for at in x[below:][rate[below:] > level][:1]]
-    if rate[0] < level:
-        notes += ["add frames to be sure"] * bool(high[0] > level)
-        start = f"{'' if rate.max() > level else 'never crosses: '}already below at its first point"
+        return *nowhere, "carries no bits" if counted else "not measured"
+    if rate.min() > 0:
+        nearest = f"{values[rate.argmin()]:.{2 if log else 4}g}, at {x[rate.argmin()]:g} dB"
+        unsure = "; add frames to be sure" * bool(low.min() <= 0)
+        return *nowhere, f"never crosses: its {best} {shown(metric)} is {nearest}{unsure}"
+    below, clean = int(np.argmax(rate <= 0)), np.isinf(rate)
+    notes = [f"{back} the level at {at:g} dB" for at in x[below:][rate[below:] > 0][:1]]
+    if rate[0] < 0:
+        notes += ["add frames to be sure"] * bool(high[0] > 0)
+        start = f"{'' if rate.max() > 0 else 'never crosses: '}already {beyond} at its first point"
         return *nowhere, "; ".join([f"{start}, {x[0]:g} dB", *notes])
 
     # An error-free point has no place on a logarithmic axis; its upper bound, if lower, stands in for it.
-    estimate = _between(x, np.where(rate > 0, rate, np.minimum(high, level)), below, level)
-    surely_above = np.flatnonzero(low[:below] > level)
-    surely_below = below + np.flatnonzero(high[below:] <= level)
-    first = _between(x, low, surely_above[-1] + 1, level) if len(surely_above) else -math.inf
+    estimate = _between(x, np.where(clean, np.minimum(high, 0), rate), below)
+    surely_above = np.flatnonzero(low[:below] > 0)
+    surely_below = below + np.flatnonzero(high[below:] <= 0)
+    first = _between(x, low, surely_above[-1] + 1) if len(surely_above) else -math.inf
     # Nothing shows where the curve fell on its way to an error-free point, so the interval goes all the way.
-    edge = np.where(rate > 0, high, np.maximum(high, level))
-    last = _between(x, edge, surely_below[0], level) if len(surely_below) else math.inf
+    edge = np.where(clean, np.maximum(high, 0), high)
+    last = _between(x, edge, surely_below[0]) if len(surely_below) else math.inf
 
-    if below and (not rate[below] or round(x[below] - x[below - 1], 3) > _LONG_STEP_DB):
-        cause = "points are far apart" if rate[below] else "next point is error-free"
+    if below and (clean[below] or round(x[below] - x[below - 1], 3) > _LONG_STEP_DB):
+        cause = "next point is error-free" if clean[below] else "points are far apart"
         notes.append(f"{cause}: a rough value between {x[below - 1]:g} and {x[below]:g} dB")
     for point in curve.iloc[max(below - 1, 0) : below + 1].to_dict("records"):
         # A point's note counts the frames with packet errors, which after a decoder say nothing of the symbols.
-        if point.get("note") and (metric != "ser" or point["code"] == "none"):
+        if counted and point.get("note") and (metric != "ser" or point["code"] == "none"):
             notes.append(f"{point['note']} at {point[axis]:g} dB")
     notes += [OPEN_NOTE] * math.isinf(last - first)
     return estimate, min(first, estimate), max(last, estimate), "; ".join(notes)
 
 
-def _between(x: np.ndarray, y: np.ndarray, right: int, level: float) -> float:
-    """Return where the line from point ``right - 1`` to point ``right``, on a log axis, meets ``level``."""
-    if right == 0 or y[right] == level:
+def _between(x: np.ndarray, y: np.ndarray, right: int) -> float:
+    """Return where the line from point ``right - 1`` to point ``right`` meets 0."""
+    if right == 0 or y[right] == 0 or np.isinf(y[right - 1]):
         return float(x[right])
-    if y[right] == 0:
-        return float(x[right - 1])
-    fraction = math.log(y[right - 1] / level) / math.log(y[right - 1] / y[right])
-    return float(x[right - 1] + fraction * (x[right] - x[right - 1]))
+    return float(x[right - 1] + y[right - 1] / (y[right - 1] - y[right]) * (x[right] - x[right - 1]))
 
 
 def gains(found: pd.DataFrame, reference: str | None = None) -> pd.DataFrame:

@@ -1,19 +1,20 @@
 """From results to charts, and from those to a report's files."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from ncsim.campaign.describing.curves import digest
 from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.settings import spelled
 from ncsim.campaign.reporting import charts, exports, plots, swept
 from ncsim.campaign.reporting.charts import Chart, Series
 from ncsim.campaign.reporting.measured import Measured
-from ncsim.campaign.reporting.table import ERROR_RATES
+from ncsim.catalog.metrics import METRICS, column_of, entry_of, shown
 from ncsim.catalog.values import as_list
 from ncsim.files.curves import ForeignCurve, load_curves
 from ncsim.support import InputError, checks, notices
@@ -28,18 +29,50 @@ _CLICK = 0.05
 Overlay = PathLike | Sequence[PathLike]
 
 
-def chart(results: Measured, metric: str, x: str | None, level: float | None = None) -> Chart:
+def chart(
+    results: Measured, metric: str, x: str | None, level: float | None = None, limits: bool = False
+) -> Chart:
     """Return the chart of a metric, or with a ``level`` that of the SNR which is needed to reach it."""
-    metric = checks.choice("metric", metric.replace("-", "_"), charts.NAMES)
+    metric = checks.choice("metric", column_of(metric), dict.fromkeys([*METRICS, *results.metrics]))
     decibels, key = results.axes(x, crossed=level is not None)
+    if limits and not entry_of(metric).of_packets:
+        raise InputError(f"the limits are packet error rates, and have no place beside the {shown(metric)}")
     if level is None:
         # Over a swept number, a line has the points that were given as the same decibels.
         series, unit = _series(results, results.to_dataframe(), key), results.axis() if key else decibels
-        return charts.of_metric(series, metric, key or decibels, unit)
-    if key is None:
+        found = charts.of_metric(series, metric, key or decibels, unit)
+    elif key is None:
         raise InputError("the SNR that is needed is drawn over a swept number: name one as x")
-    rows = results.crossings(level, metric, x).rename(columns={e: f"{decibels}_{e}" for e in ("low", "high")})
-    return charts.of_crossings(_series(results, rows, key), key, decibels, f"{metric.upper()} of {level:g}")
+    else:
+        names = {end: f"{decibels}_{end}" for end in ("low", "high")}
+        series = _series(results, results.crossings(level, metric, x).rename(columns=names), key)
+        found = charts.of_crossings(series, key, decibels, f"{shown(metric)} of {level:g}")
+    if limits and key and level is None:
+        notices.warn("over a swept number, the limits are drawn beside the SNR that is needed: add --at-bler")
+    elif limits:  # They fall without end, so they keep to the curves' own range.
+        bottom = min(found.y_limits()[0], 1e-3) if found.log else found.bottom
+        lines = _limit_lines(results, series, decibels, key, level)
+        found = replace(found, lines=[*found.lines, *lines], bottom=bottom)
+    return found
+
+
+def _limit_lines(
+    results: Measured, series: Sequence[Series], decibels: str, key: str | None, level: float | None
+) -> Iterator[charts.Line]:
+    """Give the limits of each load once, or at a ``level`` the SNRs that they need along each swept line."""
+    loads: dict[str, tuple[str, dict[tuple[str, str], np.ndarray]]] = {}
+    for name, _, rows in series:
+        points: dict[tuple[str, str], np.ndarray] = {}
+        for row in rows.drop_duplicates(["label", key or "label"]).to_dict("records"):
+            for each in results._limits_on(row["label"], decibels):
+                xy = np.c_[each.snr_db, each.rates] if level is None else [[row[key], each.crossing(level)]]
+                look = each.label, each.dashes
+                points[look] = np.r_[points.get(look, np.empty((0, 2))), xy]
+        if points:
+            loads.setdefault(digest([*map(digest, points.values())]), (name, points))
+    for number, (name, points) in enumerate(loads.values()):
+        for (label, dashes), xy in points.items():
+            yield charts.limit(label + f" (load of {name})" * (len(loads) > 1), xy, dashes, number)
 
 
 def _series(results: Measured, table: pd.DataFrame, key: str | None) -> list[Series]:
@@ -82,13 +115,12 @@ def read_overlay(results: Measured, overlay: Overlay, x: str | None) -> list[tup
 def overlaid(base: Chart, metric: str, curves: Sequence[tuple[Path, ForeignCurve]], usual: str) -> Chart:
     """Return the chart with the curves of its metric. Those that name no metric have the ``usual`` one."""
     # A curve of theory falls without end, so it may add two decades to a logarithmic axis, and no more.
-    lines, bottom = list(base.lines), base.y_limits()[0] / 100 if base.log else base.bottom
+    lines, bottom = list(base.lines), base.y_limits()[0] / 100 if base.log and curves else base.bottom
     for path, curve in curves:
         if (curve.metric or usual) != metric or metric == "tv":
             continue
-        top = 1 if metric in ERROR_RATES else np.inf
-        y = np.clip(curve.y, 0, top)
-        if len(wrong := curve.y[abs(curve.y - y) > _CLICK * y.max()]):
+        y = np.clip(curve.y, 0 if metric in METRICS else -np.inf, entry_of(metric).top)
+        if len(wrong := curve.y[abs(curve.y - y) > _CLICK * abs(y).max()]):
             raise InputError(
                 f"cannot draw {path}: the curve {curve.label!r} has {wrong[0]:g}, which is no {base.y_name.lower()}. "
                 "Give each column a header, such as SNR or BER, and take no logarithms or percentages"
@@ -109,6 +141,7 @@ def of_report(
     levels: Mapping[str, float],
     ylim: Sequence[float] | str | None = None,
     users: Measured | None = None,
+    limits: bool = False,
 ) -> dict[str, Chart]:
     """Return a report's charts by the stems of their files. ``ylim`` is for the error rates, if any are drawn."""
     foreign, usual = read_overlay(results, overlay, x), metrics[0]
@@ -120,16 +153,23 @@ def of_report(
             notices.warn(f"a part of {path} is left out: it gives {lacking}, of which no figure is drawn")
         if None in named:
             notices.warn(
-                f"{path} names no rate, so it is drawn as {usual.upper()}: else name one in its header"
+                f"{path} names no rate, so it is drawn as {shown(usual)}: else name one in its header"
             )
-    limits = dict.fromkeys(set(metrics) & set(ERROR_RATES) or metrics, ylim)
-    found = {m: overlaid(chart(results, m, x).limited(limits.get(m)), m, foreign, usual) for m in metrics}
+    ranges = dict.fromkeys([m for m in metrics if entry_of(m).by_user] or metrics, ylim)
+    beside = [
+        m for m in (*metrics, *levels) if entry_of(m).of_packets
+    ] or metrics  # The chart refuses others.
+
+    def drawn(metric: str, level: float | None = None) -> Chart:
+        return chart(results, metric, x, level, limits and metric in beside)
+
+    found = {m: overlaid(drawn(m).limited(ranges.get(m)), m, foreign, usual) for m in metrics}
     if users is not None:
         found |= {
-            f"{m}_users": chart(users, m, x).limited(limits.get(m)) for m in users.metrics if m in metrics
+            f"{m}_users": chart(users, m, x).limited(ranges.get(m)) for m in users.metrics if m in metrics
         }
     if levels and results.axes(x, crossed=True)[1]:
-        found |= {f"{metric}_crossings": chart(results, metric, x, level) for metric, level in levels.items()}
+        found |= {f"{metric}_crossings": drawn(metric, level) for metric, level in levels.items()}
     return found
 
 

@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.reporting import crossings, swept, table
 from ncsim.campaign.reporting.tally import MeasuredCurve
-from ncsim.support import InputError, checks
+from ncsim.catalog.metrics import METRICS, column_of
+from ncsim.support import InputError, checks, notices
+
+if TYPE_CHECKING:
+    from ncsim.campaign.reporting.loads import Limit
 
 
 class Measured:
@@ -44,8 +49,16 @@ class Measured:
     @property
     def metrics(self) -> list[str]:
         """The columns that can be plotted."""
-        known = (*table.ERROR_RATES, *table.RATES, "tv", "goodput")
+        known = dict.fromkeys([*METRICS, *(name for curve in self.curves for name in curve.info.own_metrics)])
         return [name for name in known if name in self._table and self._table[name].notna().any()] or ["ber"]
+
+    def _column(self, metric: str) -> str:
+        """Return the column of a metric that can be crossed, or refuse it."""
+        if (column := column_of(metric)) in METRICS and column not in self._table:
+            raise InputError(
+                f"these runs did not measure {metric}: add --metrics {column.replace('_', '-')} to a run"
+            )
+        return checks.choice("metric", column, dict.fromkeys([*table.ERROR_RATES, *self.metrics]))
 
     def axis(self, x: str | None = None) -> str:
         """Return the column for ``x``, "snr" or "ebno"; by default, that in which the points were given."""
@@ -76,14 +89,13 @@ class Measured:
         return swept.keys(*swept.described(self.curves))
 
     def crossings(self, level: float = 1e-3, metric: str = "ber", x: str | None = None) -> pd.DataFrame:
-        """Return where each curve falls to ``level``, with its 95% interval, or a note on why it does not.
+        """Return where each curve crosses ``level``, with its 95% interval, or a note on why it does not.
 
-        ``metric`` is "ber", "bler" or "ser", and ``x`` is "snr" or "ebno". If ``x`` names a swept number, a last
+        ``metric`` is any of :attr:`metrics`, and ``x`` is "snr" or "ebno". If ``x`` names a swept number, a last
         column has its values.
         """
-        checks.choice("error rate", metric, table.ERROR_RATES)
         decibels, key = (self.axis(), None) if x is None else self.axes(x)
-        found = crossings.crossings(self._table, metric, level, decibels)
+        found = crossings.crossings(self._table, self._column(metric), level, decibels)
         if key is None:
             return found
         values = {
@@ -99,3 +111,40 @@ class Measured:
         if reference not in self.labels and len(names) == len(self.curves):
             reference = names.get(reference or "", reference)
         return crossings.gains(self.crossings(level, metric, self.axis(x)), reference)
+
+    def distances(self, level: float = 1e-2, metric: str = "bler", x: str | None = None) -> pd.DataFrame:
+        """Return by how many dB each curve's crossing of a packet error rate lies above each limit for its load.
+
+        The interval is the crossing's. Curves that the limits do not describe are named in a warning, and left out.
+        """
+        checks.choice("packet error rate", column_of(metric), [m for m in METRICS if METRICS[m].of_packets])
+        axis, rows = self.axis(x), []
+        for label, *ends, note in self.crossings(level, metric, axis).itertuples(index=False):
+            for limit in self._limits_on(label, axis):
+                at = limit.crossing(level)
+                rows.append((label, limit.label, at, *(end - at for end in ends), note))
+        return pd.DataFrame(rows, columns=["label", "limit", axis, "distance_db", "low", "high", "note"])
+
+    def _limits_on(self, label: str, axis: str) -> list["Limit"]:
+        offset = self.curves[self.labels.index(label)].info.ebno_minus_snr_db * (axis == "ebno_db")
+        return [limit._replace(snr_db=limit.snr_db + offset) for limit in self._limits.get(label, ())]
+
+    @cached_property
+    def _limits(self) -> dict[str, list["Limit"]]:
+        """By label. The curves that they do not describe are named, and refused if those are all."""
+        from ncsim.campaign.reporting.loads import limits_of
+
+        found, causes = {}, dict[str, list[str]]()
+        for curve, label in zip(self.curves, self.labels, strict=True):
+            try:
+                if curve.user is not None:
+                    raise InputError("they hold for the mean over the users")
+                found[label] = limits_of(curve.info)
+            except InputError as error:
+                causes.setdefault(str(error), []).append(label)
+        said = ". ".join(f"no limits for {' or '.join(labels)}: {cause}" for cause, labels in causes.items())
+        if said and not found:
+            raise InputError(said)
+        if said:
+            notices.warn(said)
+        return found

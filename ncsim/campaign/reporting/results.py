@@ -14,6 +14,7 @@ from ncsim.campaign.reporting import table
 from ncsim.campaign.reporting.measured import Measured
 from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
 from ncsim.campaign.reporting.tally import MeasuredCurve
+from ncsim.catalog.metrics import METRICS, column_of, entry_of, shown
 from ncsim.support import InputError, notices
 from ncsim.support.disk import write_atomically
 
@@ -63,6 +64,7 @@ class Results(Measured):
         overlay: "Overlay" = (),
         bands: bool = True,
         ylim: Sequence[float] | str | None = None,
+        limits: bool = False,
     ) -> "Axes":
         """Draw a metric, and return the axes.
 
@@ -71,16 +73,17 @@ class Results(Measured):
             ax: Matplotlib's axes; by default those of a new figure.
             x: "snr", "ebno", or a swept number such as "antennas". A new figure takes that number by itself
                 where there is only one SNR.
-            level: an error rate. With it, the plot shows the SNR that reaches it, over the swept number.
+            level: a value of the metric. With it, the plot shows the SNR that reaches it, over the swept number.
             overlay: one or more files of other people's curves, to draw beside these.
             bands: whether to shade the 95% intervals.
             ylim: the bottom and the top of the y axis, such as ``(1e-5, 1)``.
+            limits: also draw the limits for each curve's load. The metric is then the "bler" by default.
         """
         from ncsim.campaign.reporting import figures, plots
 
-        metric = (metric or self.metrics[0]).replace("-", "_")
+        metric = column_of(metric or ("bler" if limits else self.metrics[0]))
         x = x or (None if ax is None else self.axis())
-        chart = figures.chart(self, metric, x, level).limited(ylim)
+        chart = figures.chart(self, metric, x, level, limits).limited(ylim)
         if overlay and level is not None:
             raise InputError("an overlay holds rates, so it has no place beside the SNR that is needed")
         own, chart = (
@@ -88,7 +91,7 @@ class Results(Measured):
             figures.overlaid(chart, metric, figures.read_overlay(self, overlay, x), metric),
         )
         if overlay and len(chart.lines) == own:
-            notices.warn(f"the overlay has no curve of the {metric.upper()}")
+            notices.warn(f"the overlay has no curve of the {shown(metric)}")
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -109,6 +112,7 @@ class Results(Measured):
         bands: bool = True,
         width_cm: float | None = None,
         ylim: Sequence[float] | str | None = None,
+        limits: bool = False,
     ) -> list[Path]:
         """Write ``results.csv``, ``users.csv`` and a figure of each metric, as ``ncsim report`` does. Return the paths.
 
@@ -118,14 +122,19 @@ class Results(Measured):
             per_user: also draw each user's figures. That happens too if the folder has earlier ones.
             formats: any of "png", "pdf", "svg", "tex" and "mat".
             metrics: draw only these.
-            levels: also write the crossings and gains at these error rates, such as ``{"ber": 1e-3}``.
+            levels: also write the crossings and gains at these levels of any metrics, such as ``{"ber": 1e-3}``.
             reference: keep only the gains over this curve.
             width_cm: the width of the figures.
             ylim: the bottom and the top of the error rates' axes; if ``metrics`` has none, of its figures'.
+            limits: draw the limits beside the packet error rates, and at their ``levels`` write the distances.
         """
         from ncsim.campaign.reporting import figures
 
-        folder, users, levels = Path(folder), self.per_user(), levels or {}
+        folder, users, levels = (
+            Path(folder),
+            self.per_user(),
+            {column_of(m): x for m, x in (levels or {}).items()},
+        )
         # A user's row keeps its curve's label, so that the two tables join.
         joining = users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
         tables = {"results": self._table, "users": joining}
@@ -134,12 +143,20 @@ class Results(Measured):
                 "crossings": self.crossings(level, metric, x),
                 "gains": self.gains(level, metric, x, reference),
             }
-            found |= {"users_crossings": users.crossings(level, metric, x)} if per_user else {}
+            found |= (
+                {"users_crossings": users.crossings(level, metric, x)}
+                if per_user and metric in users._table
+                else {}
+            )
+            if limits and entry_of(metric).of_packets:
+                found["limits"] = self.distances(level, metric, x)
             tables |= {f"{metric}_{name}": frame.assign(**{metric: level}) for name, frame in found.items()}
         # The exact rate is a line in the plot of the GMI, where there is one.
-        metrics = metrics or [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]
+        metrics = [*map(column_of, metrics)] or [
+            name for name in self.metrics if name != "rate" or "gmi" not in self.metrics
+        ]
         by_user = users if per_user or any(folder.glob("*_users.png")) else None
-        charts = figures.of_report(self, x, metrics, overlay, levels, ylim, by_user)
+        charts = figures.of_report(self, x, metrics, overlay, levels, ylim, by_user, limits)
         kinds = figures.checked_formats(formats, width_cm)
         pictures = [f"{stem}.{kind}" for stem in charts for kind in kinds]
         files = {f"{name}.csv": _csv(frame) for name, frame in tables.items()}
@@ -150,9 +167,9 @@ class Results(Measured):
     def summary(self, also: Collection[str] = ()) -> pd.DataFrame:
         """Return the main columns as text, for reading, and ``also`` the "bler" or the "goodput"."""
         rows, axis = self._table.to_dict("records"), self.axis()
-        shown = [name for name in self.metrics if name in also or name not in ("bler", "goodput")]
+        listed = [name for name in self.metrics if name in also or name not in ("bler", "goodput")]
         if "reuse" in self._table:  # The counts no longer show this rate at a glance.
-            shown = list(dict.fromkeys(["bler", *shown]))
+            listed = list(dict.fromkeys(["bler", *listed]))
         text = {
             "curve": [row["label"] for row in rows],
             f"{table.DECIBELS[axis]} dB": [f"{row[axis]:g}" for row in rows],
@@ -160,9 +177,11 @@ class Results(Measured):
             **({"reuse": [f"{round(row['reuse'], 1):g}" for row in rows]} if "reuse" in self._table else {}),
             "packet errors": [str(row["packet_errors"]) for row in rows],
         }
-        for name in shown:
-            text[name.upper().replace("_", " ")] = [_number(name, row.get(name)) for row in rows]
-            if name == shown[0]:
+        for name in listed:
+            text[name.upper().replace("_", " ") if name in METRICS else name] = [
+                _number(name, row.get(name)) for row in rows
+            ]
+            if name == listed[0]:
                 ends = [[_number(name, row[f"{name}_{end}"]) for end in ("low", "high")] for row in rows]
                 text["95% interval"] = [" to ".join(pair).removesuffix(" to ") for pair in ends]
         if any(row["note"] for row in rows):
@@ -180,14 +199,24 @@ class Results(Measured):
 def _number(metric: str, value: float) -> str:
     if pd.isna(value):
         return ""
-    return f"{value:.3f}" if metric in table.RATES else f"{value:.2e}" if value else "0"
+    if metric not in METRICS:
+        return f"{value:.4g}"
+    return (
+        f"{value:.3f}"
+        if not (METRICS[metric].log or METRICS[metric].counted)
+        else f"{value:.2e}"
+        if value
+        else "0"
+    )
 
 
 def _name_outdated(folder: Path, results: bytes, new: Sequence[str], metrics: Sequence[str]) -> None:
     """Name the files of an earlier report that these results outdate, and that no new file replaces."""
     earlier = folder / "results.csv"
     if earlier.is_file() and earlier.read_bytes() != results:
-        own = re.compile(rf"({'|'.join(metrics)})(_users)?(_crossings|_gains)?\.(csv|png|pdf|svg|tex|mat)")
+        own = re.compile(
+            rf"({'|'.join(metrics)})(_users)?(_crossings|_gains|_limits)?\.(csv|png|pdf|svg|tex|mat)"
+        )
         if old := sorted(name for name in os.listdir(folder) if own.fullmatch(name) and name not in new):
             notices.warn(f"{', '.join(old)} in {folder}: made from earlier counts, so run that report again")
 

@@ -10,7 +10,6 @@ import time
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 import ncsim
-from ncsim.campaign.describing.curves import PARTS, SOURCE_FILES, Curve, CurveInfo, digest
+from ncsim.campaign.describing.curves import SOURCE_FILES, Curve, CurveInfo, digest
 from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.reporting.compatibility import check_compatible, default_folder
 from ncsim.campaign.reporting.tally import Moments, Tally
@@ -58,7 +57,7 @@ class Store:
     def supersede(self, curves: Sequence[CurveInfo]) -> None:
         """Mark the stored curves that have other versions of these curves' parts. Their counts stay."""
         for key, old in self.curves.items():
-            for kind in PARTS:
+            for kind in old.kinds:
                 versions = {new.version(kind) for new in curves if new.shares(kind, old)}
                 if versions and old.version(kind) not in versions:
                     self.curves[key] = old.model_copy(update={"superseded": True})
@@ -135,13 +134,13 @@ class FolderStore(Store):
     def put(self, key: str, snr_db: float, tally: Tally) -> None:
         """Append the tally to the journal. It supersedes the point's earlier records."""
         with (self.folder / JOURNAL).open("ab") as journal:
-            journal.write(_encode(key, snr_db, tally))
+            size = journal.write(_encode(key, snr_db, tally))
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 journal.flush()
                 os.fsync(journal.fileno())
                 self._synced = time.monotonic()
         super().put(key, snr_db, tally)
-        self._spare += 1
+        self._spare += 1 + size // 2**14  # A record that holds histograms counts as several.
         if self._spare > _SPARE_RECORDS + sum(map(len, self.tallies.values())):
             self._compact()
 
@@ -202,7 +201,7 @@ def _marked(info: CurveInfo, current: Sequence[CurveInfo]) -> CurveInfo:
 
 
 def _encode(key: str, snr_db: float, tally: Tally) -> bytes:
-    moments = {name: astuple(value) for name, value in tally.moments.items()}
+    moments = {name: [*vars(value).values()] for name, value in tally.moments.items()}
     record = {
         "curve": key,
         "snr_db": snr_db,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from ncsim.campaign.describing.curves import PARTS, CurveInfo, digest
+from ncsim.campaign.describing.curves import CurveInfo, digest
 from ncsim.campaign.describing.settings import SYMBOLS, spelled
 from ncsim.campaign.describing.sweeps import KINDS
 from ncsim.campaign.reporting.tally import MeasuredCurve
@@ -98,7 +98,7 @@ def lines(infos: Sequence[CurveInfo], origins: Sequence[str], key: str) -> list[
         traits[index] = info.settings | own | {"demapper_digest": info.source, "origin": origins[index]}
     loose = {"origin", "metrics", *_FOLLOWS.get(key.partition(".")[0], ())}
     if len(set(origins)) == 1:  # The trials vouch for the parts in one folder, whatever their source was.
-        loose |= {f"{kind}_digest" for kind in PARTS}
+        loose |= {f"{kind}_digest" for info in infos for kind in info.kinds}
     while True:
         groups: dict[str, list[int]] = {}
         for index, own in traits.items():

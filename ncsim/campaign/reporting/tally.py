@@ -1,6 +1,6 @@
 """Sums over frames: all that is kept of a point, in a size that does not grow."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 
-#: For each quantity, its value in each frame: ``[frames]``, or ``[frames, S]`` for one with S entries.
+#: For each quantity, its value in each frame: ``[frames]``, or ``[frames, ...]`` for one with several entries.
 Samples = dict[str, np.ndarray]
 #: Starts the name of a quantity that has an entry for each user.
 BY_USER = "user_"
@@ -29,6 +29,8 @@ class Moments:
     def add(self, values: np.ndarray) -> "Moments":
         """Return the moments with these frames included."""
         values = np.asarray(values, float)
+        if values.ndim > 3:  # Histograms, of which the sum is all that is used.
+            return Moments((self.total + values.sum(axis=0)).tolist())
         return Moments(
             (self.total + values.sum(axis=0)).tolist(),
             (self.squares + np.square(values).sum(axis=0)).tolist(),
@@ -66,7 +68,7 @@ class Tally:
     def of_user(self, user: int) -> "Tally":
         """Return one user's errors; it has no moments if they were not counted."""
         moments = {
-            name.removeprefix(BY_USER): Moments(*(sums[user] for sums in astuple(value)))
+            name.removeprefix(BY_USER): Moments(*(sums and sums[user] for sums in vars(value).values()))
             for name, value in self.moments.items()
             if name.startswith(BY_USER)
         }

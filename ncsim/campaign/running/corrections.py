@@ -21,6 +21,8 @@ _CORRECTED = {"code": (Code, Channel), "channel": (Code, Channel), "demapper": D
 
 def revision(job: Job, link: Link, kind: str, snr_db: float) -> int:
     """Return the corrections of the built-in parts that the user's is or holds, and of the way that a link uses it."""
+    if kind not in _CORRECTED:  # A metric.
+        return 0
     inside = held(getattr(link, kind, link), _CORRECTED[kind])  # type: ignore[arg-type]
     own = max((part._revision(link.num_passes) for part in inside), default=0)
     return own + _was_passed_over(job, link, kind, snr_db)

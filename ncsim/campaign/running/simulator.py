@@ -5,15 +5,13 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ncsim import metrics
 from ncsim.campaign.describing.curves import Curve, Job
-from ncsim.campaign.describing.links import build_demapper, build_link
-from ncsim.campaign.reporting.tally import BY_USER, Samples, group_samples
+from ncsim.campaign.describing.links import build_link
+from ncsim.campaign.reporting.tally import Samples, group_samples
 from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
 from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
@@ -21,7 +19,7 @@ from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.kernels.recipes import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group, warn_of_ties
-from ncsim.support import InputError, notices
+from ncsim.support import notices
 
 if TYPE_CHECKING:
     from ncsim.link.chain import Frames
@@ -84,26 +82,11 @@ class Simulator:
     def __init__(self, job: Job, draw: int) -> None:
         self._job, self._draw = job, draw
         self._link = build_link(job, draw)
-        from ncsim.demappers.calling import gives_soft_output  # TensorFlow is loaded by now.
+        from ncsim.campaign.running.batch import Meter  # TensorFlow is loaded by now.
 
         if job.info.reuse != 1 and self._link.code is not None and not draw:
             warn_of_ties(self._link.code)
-        correlation = self._link.channel.correlation
-        self._metrics = set(job.info.scenario["metrics"])
-        if not (job.receiver.is_soft and gives_soft_output(self._link.demapper)):
-            self._metrics &= {"rate"}
-        if not job.receiver.is_exact:
-            self._metrics -= {"rate"}
-        if self._metrics & {"rate", "tv"}:
-            self._exact = build_demapper(job, correlation, DemapperSpec("exact"), symbols=True)
-        if "tv" in self._metrics:
-            told, model = (
-                np.asarray(self._link.demapper.correlation),
-                getattr(self._link.demapper, "channel", None),
-            )
-            self._shortened = [
-                build_demapper(job, told, short, True, model) for short in _shortened(job.receiver)
-            ]
+        self._meter = Meter(job, self._link)
 
     def run(self, snr_db: float, first_frame: int, frames: int, reuse: int = 1) -> Samples:
         """Return the samples of these frames, which Sionna's ``sim_ber`` simulates and counts, and of their deals."""
@@ -119,14 +102,14 @@ class Simulator:
                 snr_db,
                 first_frame=first_frame + done,
                 stream=stream,
-                posteriors=bool(self._metrics & {"gmi", "tv"}),
+                posteriors=self._meter.posteriors,
             )
             pair = (
                 (sent.b, sent.b_hat)
                 if self._job.constellation.has_labels
                 else (sent.indices, sent.indices_hat)
             )
-            batches.append(self._measure(sent, snr_db))
+            batches.append(self._meter.samples(sent, snr_db))
             if self._job.info.reuse != 1:
                 group.append(sent._replace(y=None, log_posterior=None))
             if len(group) * size == GROUP_FRAMES:
@@ -159,55 +142,3 @@ class Simulator:
             cause = "has changed during the run, and its last frames are not counted"
             confirm(self._job, self._link, cause, snr_db)
         return samples | (group_samples(np.stack(dealt), reuse) if dealt else {})
-
-    def _measure(self, sent: "Frames", snr_db: float) -> Samples:
-        """Return each frame's errors, in all and by user, and its rates in bits a channel use."""
-        constellation, indices = self._job.constellation, np.asarray(sent.indices)
-        wrong = indices != np.asarray(sent.indices_hat)
-        by_user = {"symbol_errors": wrong.sum(axis=2)}
-        if constellation.has_labels:
-            wrong = np.asarray(sent.b) != np.asarray(sent.b_hat)
-            by_user["bit_errors"] = wrong.sum(axis=2)
-        by_user["packet_errors"] = wrong.any(axis=2).astype(int)
-        samples = {name: errors.sum(axis=1) for name, errors in by_user.items()}
-        samples |= {BY_USER + name: errors for name, errors in by_user.items()}
-        for name, values in self._by_block(sent, indices.swapaxes(1, 2), snr_db).items():
-            if not np.isfinite(values).all():
-                raise InputError(f"{self._job.receiver} gave NaN posteriors, so its {name} is undefined")
-            samples[name] = values.mean(axis=1) / (1 if name == "tv" else constellation.coherence_time)
-        return samples
-
-    def _by_block(self, sent: "Frames", indices: np.ndarray, snr_db: float) -> Samples:
-        constellation, values, link = self._job.constellation, {}, self._link
-        if self._metrics & {
-            "rate",
-            "tv",
-        }:  # Exact detection is told the truth, whatever the receiver assumes.
-            no = link.framing.snr_to_no(snr_db) + link.channel.extra_noise(*sent.y.shape[1:3])
-        if self._metrics & {"gmi", "tv"}:
-            posterior = np.asarray(sent.log_posterior).swapaxes(1, 2)
-        if "gmi" in self._metrics:
-            values["gmi"] = metrics.gmi_samples(posterior, indices, constellation.sizes)
-        if "bit-gmi" in self._metrics:
-            bits = constellation.labels[np.arange(constellation.num_users), indices]
-            llr = np.asarray(sent.llr).swapaxes(1, 2)
-            values["bit_gmi"] = metrics.bit_gmi_samples(llr, bits, constellation.bit_mask)
-        if "rate" in self._metrics:
-            joint = self._exact.joint_log_posterior(sent.y, no, indices)
-            values["rate"] = metrics.rate_samples(joint, constellation.sizes)
-        if "tv" in self._metrics:
-            exact = self._exact(sent.y, no)
-            stages = [*(demapper(sent.y, sent.no) for demapper in self._shortened), posterior]
-            values["tv"] = np.stack([metrics.total_variation(stage, exact) for stage in stages], axis=-1)
-        return values
-
-
-def _shortened(receiver: DemapperSpec) -> list[DemapperSpec]:
-    """Return the receiver stopped after each of its iterations but the last."""
-    stages = []
-    for count in range(1, receiver.options.get("num_iter", 1) if receiver.instance is None else 1):
-        options = {**receiver.options, "num_iter": count}
-        if isinstance(options.get("damping"), list):
-            options["damping"] = options["damping"][:count]
-        stages.append(replace(receiver, options=options))
-    return stages

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.campaign.describing.curves import Job
+from ncsim.campaign.describing.curves import METRIC, Job
+from ncsim.catalog.metrics import needs_posteriors
 from ncsim.channels.sionna import SionnaChannel
 from ncsim.demappers import calling
 from ncsim.fading.correlation import square_roots
-from ncsim.link.chain import Link
+from ncsim.link.chain import Frames, Link
 from ncsim.support.overrides import overrides
 
-#: The SNRs in dB at which a channel is tried, and the Eb/N0 for a code. The rest is tried at the curve's own SNRs.
+#: The SNRs in dB at which a channel or a metric is tried, and the Eb/N0 for a code. The rest takes the curve's SNRs.
 LEVELS = (-6.0, -2.0, 1.0, 4.0)
 _BLOCKS, _FRAMES, _PACKETS = 32, 8, 4
 # About thirty times the rounding of single precision.
@@ -44,7 +45,8 @@ class Trial:
     def outputs(self, kind: str) -> list[np.ndarray]:
         """Return what the link's part of this kind gives."""
         runs = {"code": self._code, "channel": self._channel, "demapper": self._demapper, "link": self._whole}
-        return [np.asarray(output) for output in runs[kind]() if output is not None]
+        outputs = runs[kind]() if kind in runs else self._metric(kind.removeprefix(METRIC))
+        return [np.asarray(output) for output in outputs if output is not None]
 
     def _code(self) -> Iterator[Any]:
         code: Any = self._link.code
@@ -79,8 +81,7 @@ class Trial:
         h = np.einsum("kij,bkj->bki", roots, self._normal(blocks, *roots.shape[:2]))
         y = x.swapaxes(2, 3) @ h + self._no**0.5 * self._normal(blocks, x.shape[3], roots.shape[1])
         given = [*map(demapper.convert, (self._nudged(y), self._nudged(link._told_noise(self._no)), indices))]
-        metrics = self._job.info.scenario["metrics"]
-        asked = ("gmi" in metrics or "tv" in metrics) and calling.gives_soft_output(demapper)
+        asked = needs_posteriors(self._job.info.scenario["metrics"]) and calling.gives_soft_output(demapper)
         yield from (found := calling.detect(demapper, *given, log_posterior=asked))
         if link.code is None and demapper.constellation.has_labels:
             yield demapper.bit_decisions(found)
@@ -88,9 +89,16 @@ class Trial:
             prior = self._rng.normal(0, 3, (*indices.shape, demapper.constellation.num_bits))
             yield calling.detect(demapper, *given, prior_llr=demapper.convert(prior)).llr
 
+    def _metric(self, column: str) -> Iterator[Any]:
+        frames = self._frame(posteriors=calling.gives_soft_output(self._link.demapper))
+        yield self._job.metrics[column].values(frames)
+
+    def _frame(self, **asked: bool) -> Frames:
+        return self._link.simulate(1, self._snr_db + 10 * np.log10(self._nudged(1.0)), stream=1, **asked)
+
     def _whole(self) -> Iterator[Any]:
         link = self._link
-        yield from link.simulate(1, self._snr_db + 10 * np.log10(self._nudged(1.0)), stream=1)
+        yield from self._frame()
         if (interleaver := link.interleaver) is not None:
             yield interleaver.inverse(self._rng.normal(0, 10, interleaver.n + interleaver.num_padding))
 

@@ -35,7 +35,7 @@ class Examined:
         """Return its witness. ``twin`` was built in the same way, and should agree. ``notes`` gets what to warn of."""
         other, before = Examined(self.job, self.kind, twin), self._state()
         try:
-            trials = LEVELS if self.kind in ("code", "channel") else sorted(snrs)
+            trials = sorted(snrs) if self.kind in ("demapper", "link") else LEVELS
             self._announce_wait(other, trials, least_frames)
             answers = {repr(snr): " ".join(f"{x:.6f}" for x in self._answer(snr)) for snr in trials}
             cause = "" if other.gives(answers) else "draws numbers of its own, or keeps a state"
@@ -106,9 +106,10 @@ class Examined:
         return np.abs(nudged).max(axis=0) * (np.abs(again).max() <= _TOLERANCE)
 
     def _state(self, version: int = 2) -> dict[str, str]:
-        part = getattr(self.link, self.kind, self.link)
+        spec = self.job.own_parts[self.kind]
+        part = spec.target if spec.kind == "metric" else getattr(self.link, self.kind, self.link)
         part = part.layer if type(part) is SeededChannel else part
-        return (first_state_of if version == 1 else state_of)(self.job.own_parts[self.kind], part)
+        return (first_state_of if version == 1 else state_of)(spec, part)
 
 
 def confirm(job: Job, link: Link, cause: str, near: float | None = None) -> None:
