@@ -34,9 +34,8 @@ def packet_error(densities: ArrayLike, num_blocks: int, k: int, weights: ArrayLi
     counts = np.ones(values.size) if weights is None else checks.array(weights).ravel()
     if not (values.size and np.isrealobj(values) and np.isfinite(values).all()):
         raise InputError("densities must be one or more finite real numbers")
-    if counts.size != values.size or not (
-        np.isrealobj(counts) and 0 <= counts.min() < counts.sum() + counts.max() < np.inf
-    ):
+    usable = counts.size == values.size and np.isrealobj(counts) and counts.min() >= 0
+    if not (usable and 0 < counts.sum() < np.inf):
         raise InputError("weights must give each density a count of 0 or more, and not all of them 0")
     values, counts, level = values[counts > 0].astype(float), counts[counts > 0], threshold(num_blocks, k)
     sums, log_p = _law_of_sum(values, counts / counts.sum(), num_blocks, level)

@@ -264,7 +264,8 @@ def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures):
         "max_frames": 2,
         "code": "none",
     }
-    explorer = Explorer(["mmse-sia"], **small, limits=True, metrics=ones)
+    explorer = Explorer(["mmse-sia"], **small, limits=True, metrics=ones, metric="ones")
+    explorer.controls["metric"].value = "ber"
     run(explorer)
     assert "no place beside the BER" in explorer.note.value
     explorer.controls["metric"].value = "bler"

@@ -179,17 +179,10 @@ class MetricSpec(Spec[Entry]):
                 continue
             column = column_of(spec := cls.parse(value))
             if not column.isidentifier():
-                raise InputError(
-                    f"a metric's column takes its function's name, and {spec} has none: write it with def"
-                )
-            if (
-                _TAKEN.fullmatch(column)
-                or column in settings
-                or found.setdefault(column.lower(), spec) != spec
-            ):
-                raise InputError(
-                    f"the metric {spec} would be named {column}, as another column is: rename it"
-                )
+                raise InputError(f"a metric's column needs its name, and {spec} has none: write it with def")
+            taken = _TAKEN.fullmatch(column) or column in settings
+            if taken or found.setdefault(column.lower(), spec) != spec:
+                raise InputError(f"the metric {spec} would be named as another column is: rename it")
         return tuple(sorted(found.values(), key=str))
 
     def loaded(self) -> Self:

@@ -111,9 +111,7 @@ def print_distances(level: str, distances: pd.DataFrame) -> None:
     axis = distances.columns[2]
     text = _in_decibels(distances.drop(columns="note"), "distance_db", "distance dB")
     text[axis] = distances[axis].map("{:.2f}".format).replace("nan", "")
-    print_table(
-        text.rename(columns={axis: f"its {DECIBELS[axis]} dB"}), f"Distances to the limits at {level}"
-    )
+    print_table(text.rename(columns={axis: f"its {DECIBELS[axis]} dB"}), f"Limits at {level}")
 
 
 def _in_decibels(frame: pd.DataFrame, column: str, name: str) -> pd.DataFrame:

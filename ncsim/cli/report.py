@@ -71,16 +71,10 @@ def report(
         str | None, _option("LOW,HIGH", "Figures", "The range of the error rates' axes, such as 1e-5,1.")
     ] = None,
     at: Annotated[
-        list[str] | None,
-        _option("METRIC=X", "Gains", "As --at-ber, at a level of any metric, such as gmi=1.5."),
+        list[str] | None, _option("METRIC=X", "Gains", "As --at-ber, for any metric, such as gmi=1.5.")
     ] = None,
     limits: Annotated[
-        bool,
-        typer.Option(
-            "--limits",
-            rich_help_panel="Figures",
-            help="Draw what is possible beside the packet error rates; with --at-bler, give the distances in dB.",
-        ),
+        bool, typer.Option("--limits", help="Draw what is possible; with --at-bler, give the distances too.")
     ] = False,
 ) -> None:
     """Give tables, figures and gains in dB from stored runs."""

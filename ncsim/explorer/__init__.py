@@ -15,6 +15,7 @@ import ipywidgets as widgets
 from ncsim import campaign
 from ncsim.campaign.reporting import figures, plots
 from ncsim.catalog import demappers as catalog
+from ncsim.catalog.metrics import METRICS, column_of
 from ncsim.explorer.controls import Choice, Controls
 from ncsim.explorer.kept import Kept
 from ncsim.support import InputError, notices
@@ -73,11 +74,8 @@ class Explorer(widgets.VBox):
         self.save_button = widgets.Button(
             description="Save", icon="save", tooltip="Save the figure and its data"
         )
-        self.status, self.note, self.picture = (
-            widgets.HTML(),
-            widgets.HTML(),
-            widgets.Image(format="png", width=640),
-        )
+        self.status, self.note = widgets.HTML(), widgets.HTML()
+        self.picture = widgets.Image(format="png", width=640)
         buttons = [self.run_button, self.stop_button, self.clear_button, self.save_button]
         rows = [list(self.controls.values()), self.choices, [*buttons, self.status]]
         super().__init__(
@@ -124,13 +122,8 @@ class Explorer(widgets.VBox):
             raise InputError("there is no curve to save: press Run")
         unused = (Path(self._out or "results") / f"figure-{number}" for number in itertools.count(1))
         folder = Path(folder or next(path for path in unused if not path.exists()))
-        self.results.save(
-            folder,
-            self.controls["axis"].value,
-            formats=figures.FORMATS,
-            metrics=[self._metric],
-            limits=self._limits,
-        )
+        axis, limits = self.controls["axis"].value, self._limits
+        self.results.save(folder, axis, formats=figures.FORMATS, metrics=[self._metric], limits=limits)
         self._say(f"Saved the figure and its data in {folder}.")
         return folder
 
@@ -141,8 +134,8 @@ class Explorer(widgets.VBox):
     @property
     def _metric(self) -> str:
         """The metric on show. Points that carry no bits show their symbol errors."""
-        metric = self.controls["metric"].value
-        return self.results.metrics[0] if metric == "ber" else metric.replace("-", "_")
+        metric, measured = column_of(self.controls["metric"].value), self.results.metrics
+        return metric if metric != "ber" and metric in (*METRICS, *measured) else measured[0]
 
     def _chosen(self) -> Choice:
         demappers = [item for item, box in zip(self._offered, self.choices, strict=True) if box.value]

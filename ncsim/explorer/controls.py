@@ -91,12 +91,7 @@ class Controls(dict[str, widgets.Widget]):
             self[name] = widgets.Text(given, description=f"{_AXES[name]}, dB", **hint, **look)
         own = map(column_of, Settings(metrics=settings.get("metrics", "ser")).parts("metrics"))
         menu("metric", "Metric", dict.fromkeys([*COUNTED, *FLAGS, *own]), "ber")
-        self["limits"] = widgets.Checkbox(
-            settings.pop("limits", False),
-            description="Limits, beside packet errors",
-            indent=False,
-            layout=look["layout"],
-        )
+        self["limits"] = widgets.Checkbox(settings.pop("limits", False), description="Limits", **look)
         self["axis"].observe(lambda _: self._show_points(), "value")
         self._show_points()
         if opens_coded:

@@ -10,7 +10,7 @@ import scipy.io
 
 import ncsim
 from ncsim import InputError, limits
-from ncsim.campaign import Experiment, load_results, run
+from ncsim.campaign import Experiment, load_experiment, load_results, run
 from ncsim.campaign.reporting import figures, loads
 from ncsim.cli import main
 from tests.campaign.stand_in import simulate
@@ -124,3 +124,19 @@ def test_limits_stand_only_beside_the_packet_error_rates_of_all_users():
         with pytest.raises(InputError, match="packet error rate"):
             refused()
     assert len(found.plot(limits=True).get_legend().get_texts()) >= 4
+
+
+def test_the_best_link_carries_the_papers_load_and_is_the_notebooks_last_step():
+    root, scope = Path(__file__).parents[2], {"np": np, "POINTS": 1, "PACKETS": 4}
+    (best,) = (curve.info for curve in load_experiment(root / "docs/best-link.toml").curves)
+    sizes = [best.scenario[name] for name in ("antennas", "coherence_time", "fading")]
+    assert (*sizes, best.packet_bits, best.axis) == (4, 7, "uncorrelated", (1008,), "ebno")
+    assert best.code_rate >= 1.51
+    cells = [
+        "".join(cell["source"])
+        for cell in json.loads((root / "notebooks/8-limits.ipynb").read_text())["cells"]
+    ]
+    exec(next(cell for cell in cells if "STEPS = " in cell).rpartition("\n")[0], scope)
+    steps = [curve.info for curve in Experiment(curve=scope["curves"]).curves]
+    assert steps[-1].key == best.key
+    assert [info.code_rate for info in steps] == pytest.approx([best.code_rate] * 6)

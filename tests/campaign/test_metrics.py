@@ -62,7 +62,10 @@ def densities(experiment, frames):
     by_bit *= np.isin(np.arange(100), places).reshape(25, 4, 1)
     scaled = special.log_softmax(np.asarray(sent.log_posterior, float)[..., None] * s, axis=3)
     by_symbol = np.log(16) + np.take_along_axis(scaled, indices[..., None, None], 3)[:, :, :, 0]
-    return {"ideal_bler": by_bit.sum(axis=3), "ideal_symbol_bler": by_symbol}
+    return {
+        "ideal_bler": np.maximum(by_bit.sum(axis=3), -20),
+        "ideal_symbol_bler": np.maximum(by_symbol, -20),
+    }
 
 
 def failures(sums):
@@ -89,6 +92,8 @@ def test_where_blocks_fade_together_it_is_the_mean_over_the_frames():
     for column, values in densities(experiment, 16).items():
         assert list(users[column]) == pytest.approx(failures(values.sum(axis=2)), rel=1e-3)
         assert (users[f"{column}_high"] > 0.2).all()  # Sixteen frames promise no more.
+    far = Moments().add(np.full((16, 12), 1e-40))
+    assert ideal.estimate(experiment.curves[0].info, far, 16) == (0, 0, pytest.approx(1 - 0.025 ** (1 / 16)))
 
 
 @pytest.mark.parametrize(("mean", "blocks"), [(2.0, 380), (2.45, 380), (3.6, 20)])
@@ -115,6 +120,18 @@ def test_the_interval_of_a_prediction_covers_the_truth(mean, blocks):
         special.ndtri(truth), abs=4 * spread / 120**0.5 + 0.04
     )
     assert np.median(special.ndtri(high) - special.ndtri(low)) < 1.5 * 3.92 * spread
+
+
+def test_one_block_that_is_certain_and_wrong_does_not_decide_a_prediction():
+    info = Experiment(demapper="ep").curves[0].info
+    usual = np.minimum(np.random.default_rng(0).normal(2.4, 2, (48, 1, info.num_blocks, 1)), 5.5)
+    spoilt = usual.copy()
+    spoilt[0, 0, 0] = -1e6
+    rates = [
+        ideal.estimate(info, Moments(ideal.histograms(info, x).sum(axis=0)[0]), 48)[0]
+        for x in (usual, spoilt)
+    ]
+    assert rates[0] < rates[1] < 3 * rates[0] < 1e-4
 
 
 def test_an_ideal_code_needs_lengths_and_soft_output():

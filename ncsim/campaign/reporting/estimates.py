@@ -12,7 +12,6 @@ from ncsim.campaign.reporting import ideal, statistics
 from ncsim.campaign.reporting.tally import BY_USER, REUSE, WEIGHTED, Moments, Tally
 from ncsim.catalog.metrics import METRICS, stored_as
 
-ENDS = ("", "_low", "_high")
 Columns = dict[str, Any]
 
 
@@ -27,10 +26,8 @@ class Estimates:
     def errors(self, column: str) -> Columns:
         """An error rate and its counts."""
         tally, unit = self._tally, METRICS[column].unit
-        size, reused = (
-            METRICS[column].trials(self._bits, self._info.num_blocks),
-            unit != "symbol" and REUSE in tally.moments,
-        )
+        size = METRICS[column].trials(self._bits, self._info.num_blocks)
+        reused = unit != "symbol" and REUSE in tally.moments
         errors, trials = tally.errors(unit), size * (tally.decoded_frames if reused else tally.frames)
         counts = {f"{unit}s": trials, f"{unit}_errors": int(errors.total)}
         if not size:
@@ -47,9 +44,7 @@ class Estimates:
         """The bits a channel use in packets without errors. For unequal packets, the users' intervals add up."""
         info, parts = self._info, [self]
         if len(set(self._bits)) > 1:
-            parts = [
-                Estimates(info, [own], (bits,)) for own, bits in zip(self._users(), self._bits, strict=True)
-            ]
+            parts = [Estimates(info, [own], self._bits[k : k + 1]) for k, own in enumerate(self._users())]
         if not sum(info.packet_bits) or not all(part._tally.moments for part in parts):
             return {}
         lost = [(part.errors("bler"), sum(part._bits)) for part in parts]
@@ -86,9 +81,8 @@ class Estimates:
         sums, frames = self._tally[stored_as(column)], self._tally.frames
         mean = sums.total / frames
         events = sums.nonzero < frames or math.isclose(sums.squares / frames, mean**2, rel_tol=1e-13)
-        unseen = (
-            max(sums.largest - mean, events * math.sqrt(sums.squares / sums.nonzero)) if sums.nonzero else 1.0
-        )
+        usual = math.sqrt(sums.squares / sums.nonzero) if sums.nonzero else 1.0
+        unseen = max(sums.largest - mean, events * usual)
         margin = statistics.mean_margin(sums.total, sums.squares, frames, unseen)
         return _named(column, mean, mean - margin, mean + margin)
 
@@ -103,16 +97,10 @@ class Estimates:
             return statistics.decoded_burst([self._tally.errors("bit")], size, len(self._bits))
         if not self._info.independent_blocks:  # A whole frame may fade away, at any SNR.
             return statistics.WORST_BURST
-        seen = [tally["bit_errors"] for tally in self._tallies]
-        return (
-            statistics.decoded_burst(seen, size, len(self._bits))
-            if self._info.scenario["code"] != "none"
-            else 0
-        )
+        seen, coded = [tally["bit_errors"] for tally in self._tallies], self._info.scenario["code"] != "none"
+        return statistics.decoded_burst(seen, size, len(self._bits)) if coded else 0
 
-    def _bounded(
-        self, column: str, sums: Moments, index: int, top: float, value: float | None = None
-    ) -> Columns:
+    def _bounded(self, column: str, sums: Moments, index: int, top: float, value: Any = None) -> Columns:
         total, squares = (np.atleast_1d(each)[index] for each in (sums.total, sums.squares))
         mean = total / self._tally.frames if value is None else value
         margin = statistics.mean_margin(total, squares, self._tally.frames, top * self._block)
@@ -120,4 +108,4 @@ class Estimates:
 
 
 def _named(column: str, *values: float) -> Columns:
-    return {column + end: value for end, value in zip(ENDS, values, strict=True)}
+    return {column + end: value for end, value in zip(("", "_low", "_high"), values, strict=True)}

@@ -156,9 +156,8 @@ def of_report(
                 f"{path} names no rate, so it is drawn as {shown(usual)}: else name one in its header"
             )
     ranges = dict.fromkeys([m for m in metrics if entry_of(m).by_user] or metrics, ylim)
-    beside = [
-        m for m in (*metrics, *levels) if entry_of(m).of_packets
-    ] or metrics  # The chart refuses others.
+    # Without any packet error rate, a chart refuses the limits.
+    beside = [m for m in (*metrics, *levels) if entry_of(m).of_packets] or metrics
 
     def drawn(metric: str, level: float | None = None) -> Chart:
         return chart(results, metric, x, level, limits and metric in beside)

@@ -16,14 +16,16 @@ from ncsim.campaign.reporting import statistics
 from ncsim.campaign.reporting.tally import Moments
 
 EXPONENTS = np.array([1 / 64, 1 / 16, 0.15, 0.3, 0.45, 0.6, 0.72, 0.85, 1, 1.25, 1.75, 3])
-_BINS, _TILTS = 48, np.geomspace(1e-4, 1, 40)
+# The decoder allows any block to be nonsense, with the chance exp(_FLOOR), which holds its density above this. Else the
+# rare block in which a demapper is certain and wrong would decide the low rates, and no short run would show it.
+_FLOOR = -20.0
+_BINS, _TILTS = 32, np.geomspace(1e-4, 1, 40)
 
 
 def failures(info: CurveInfo, densities: np.ndarray) -> np.ndarray:
     """``[F, K, blocks, exponents]`` to ``[F, K, exponents]``."""
-    return np.exp(
-        np.minimum(limits.threshold(info.num_blocks, info.packet_bits[0]) - densities.sum(axis=2), 0)
-    )
+    sums = np.maximum(densities, _FLOOR).sum(axis=2)
+    return np.exp(np.minimum(limits.threshold(info.num_blocks, info.packet_bits[0]) - sums, 0))
 
 
 def histograms(info: CurveInfo, densities: np.ndarray) -> np.ndarray:
@@ -41,6 +43,8 @@ def estimate(info: CurveInfo, sums: Moments, frames: int) -> tuple[float, float,
         return _convolved(np.array(sums.total).tobytes(), *_sizes(info))
     best = int(np.argmin(sums.total))
     chosen = Moments(*(each[best] for each in vars(sums).values()))
+    # Where no frame came near failing, their mean says nothing of the rare ones that do: it counts as no errors.
+    chosen = chosen if chosen.total > 0.01 else Moments()
     return chosen.total / frames, *statistics.error_interval(chosen, frames, 1)
 
 
@@ -49,10 +53,10 @@ def _sizes(info: CurveInfo) -> tuple[int, int, int]:
 
 
 def _bins(blocks: int, k: int, bits: int) -> np.ndarray:
-    """The bins are densest near the mean that a packet needs. One block in the lowest is enough to lose it."""
+    """The bins are densest near the mean that a packet needs."""
     needed, most = k / blocks * math.log(2), bits * math.log(2)
     scale = math.sqrt(needed * max(1 - needed / most, 0.05))
-    lowest, highest = np.arcsinh((np.array([-blocks * most, most]) - needed) / scale)
+    lowest, highest = np.arcsinh((np.array([_FLOOR, most]) - needed) / scale)
     return needed + scale * np.sinh(np.linspace(lowest, highest, _BINS))
 
 

@@ -55,9 +55,7 @@ class Measured:
     def _column(self, metric: str) -> str:
         """Return the column of a metric that can be crossed, or refuse it."""
         if (column := column_of(metric)) in METRICS and column not in self._table:
-            raise InputError(
-                f"these runs did not measure {metric}: add --metrics {column.replace('_', '-')} to a run"
-            )
+            raise InputError(f"these runs did not measure {metric}: give it to a run's --metrics")
         return checks.choice("metric", column, dict.fromkeys([*table.ERROR_RATES, *self.metrics]))
 
     def axis(self, x: str | None = None) -> str:

@@ -130,11 +130,8 @@ class Results(Measured):
         """
         from ncsim.campaign.reporting import figures
 
-        folder, users, levels = (
-            Path(folder),
-            self.per_user(),
-            {column_of(m): x for m, x in (levels or {}).items()},
-        )
+        folder, users = Path(folder), self.per_user()
+        levels, metrics = {column_of(m): at for m, at in (levels or {}).items()}, [*map(column_of, metrics)]
         # A user's row keeps its curve's label, so that the two tables join.
         joining = users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
         tables = {"results": self._table, "users": joining}
@@ -143,18 +140,13 @@ class Results(Measured):
                 "crossings": self.crossings(level, metric, x),
                 "gains": self.gains(level, metric, x, reference),
             }
-            found |= (
-                {"users_crossings": users.crossings(level, metric, x)}
-                if per_user and metric in users._table
-                else {}
-            )
+            if per_user and metric in users._table:
+                found["users_crossings"] = users.crossings(level, metric, x)
             if limits and entry_of(metric).of_packets:
                 found["limits"] = self.distances(level, metric, x)
             tables |= {f"{metric}_{name}": frame.assign(**{metric: level}) for name, frame in found.items()}
         # The exact rate is a line in the plot of the GMI, where there is one.
-        metrics = [*map(column_of, metrics)] or [
-            name for name in self.metrics if name != "rate" or "gmi" not in self.metrics
-        ]
+        metrics = metrics or [name for name in self.metrics if name != "rate" or "gmi" not in self.metrics]
         by_user = users if per_user or any(folder.glob("*_users.png")) else None
         charts = figures.of_report(self, x, metrics, overlay, levels, ylim, by_user, limits)
         kinds = figures.checked_formats(formats, width_cm)
@@ -178,9 +170,8 @@ class Results(Measured):
             "packet errors": [str(row["packet_errors"]) for row in rows],
         }
         for name in listed:
-            text[name.upper().replace("_", " ") if name in METRICS else name] = [
-                _number(name, row.get(name)) for row in rows
-            ]
+            title = shown(name).upper() if name in METRICS else name
+            text[title] = [_number(name, row.get(name)) for row in rows]
             if name == listed[0]:
                 ends = [[_number(name, row[f"{name}_{end}"]) for end in ("low", "high")] for row in rows]
                 text["95% interval"] = [" to ".join(pair).removesuffix(" to ") for pair in ends]
@@ -199,24 +190,17 @@ class Results(Measured):
 def _number(metric: str, value: float) -> str:
     if pd.isna(value):
         return ""
-    if metric not in METRICS:
-        return f"{value:.4g}"
-    return (
-        f"{value:.3f}"
-        if not (METRICS[metric].log or METRICS[metric].counted)
-        else f"{value:.2e}"
-        if value
-        else "0"
-    )
+    entry = entry_of(metric)
+    form = ".4g" if entry.log is None else ".2e" if entry.log or entry.counted else ".3f"
+    return "0" if form == ".2e" and not value else format(value, form)
 
 
 def _name_outdated(folder: Path, results: bytes, new: Sequence[str], metrics: Sequence[str]) -> None:
     """Name the files of an earlier report that these results outdate, and that no new file replaces."""
     earlier = folder / "results.csv"
     if earlier.is_file() and earlier.read_bytes() != results:
-        own = re.compile(
-            rf"({'|'.join(metrics)})(_users)?(_crossings|_gains|_limits)?\.(csv|png|pdf|svg|tex|mat)"
-        )
+        ends = r"(_users)?(_crossings|_gains|_limits)?\.(csv|png|pdf|svg|tex|mat)"
+        own = re.compile(f"({'|'.join(metrics)}){ends}")
         if old := sorted(name for name in os.listdir(folder) if own.fullmatch(name) and name not in new):
             notices.warn(f"{', '.join(old)} in {folder}: made from earlier counts, so run that report again")
 

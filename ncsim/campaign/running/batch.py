@@ -76,12 +76,8 @@ class Meter:
     @cached_property
     def independent(self) -> bool:
         """Whether all of a curve's blocks are independent draws of one law, after detection too."""
-        alike = self.job.info.independent_blocks and len(self.job.correlations) == 1
-        return (
-            alike
-            and calling.is_blockwise(self.link.demapper)
-            and not overrides(self.link, "simulate", "receive")
-        )
+        apart = calling.is_blockwise(self.link.demapper) and not overrides(self.link, "simulate", "receive")
+        return apart and self.job.info.independent_blocks and len(self.job.correlations) == 1
 
 
 class Batch:
@@ -94,10 +90,8 @@ class Batch:
         self.llr: np.ndarray = _by_block(frames.llr)
         self.posterior: np.ndarray = _by_block(frames.log_posterior)
         #: ``[F, K, ...]``: the wrong symbols, and the wrong bits if there are any.
-        self.wrong_symbols = np.asarray(frames.indices) != np.asarray(frames.indices_hat)
-        self.wrong = (
-            np.asarray(frames.b) != np.asarray(frames.b_hat) if self.points.has_labels else self.wrong_symbols
-        )
+        self.wrong_symbols = np.not_equal(frames.indices, frames.indices_hat)
+        self.wrong = np.not_equal(frames.b, frames.b_hat) if self.points.has_labels else self.wrong_symbols
 
     @cached_property
     def bits(self) -> np.ndarray:
@@ -120,7 +114,7 @@ class Batch:
 
     def bit_densities(self, user: slice) -> np.ndarray:
         """Return one user's ``[F, blocks, exponents]``, in bits. An LLR of 0 adds nothing, which leaves out padding."""
-        llr = self.llr[:, :, user] * self._meter.coded[:, None]
+        llr = np.where(self._meter.coded[:, None], self.llr[:, :, user], 0)
         return metrics.bit_gmi_samples(llr, self.bits[:, :, user], s=ideal.EXPONENTS)
 
     def symbol_densities(self, user: slice) -> np.ndarray:
@@ -129,14 +123,9 @@ class Batch:
 
     def ideal(self, densities_of: Callable[[slice], np.ndarray]) -> np.ndarray:
         """Return ``[F, K, ...]``, from which an ideal code's packet error rate follows."""
-        densities = np.log(2) * np.stack(
-            [densities_of(slice(k, k + 1)) for k in range(self.points.num_users)], 1
-        )
-        if not np.isfinite(densities).all():
-            return densities
-        return (ideal.histograms if self._meter.independent else ideal.failures)(
-            self._meter.job.info, densities
-        )
+        nats = np.log(2) * np.stack([densities_of(slice(k, k + 1)) for k in range(self.points.num_users)], 1)
+        summed = ideal.histograms if self._meter.independent else ideal.failures
+        return summed(self._meter.job.info, nats) if np.isfinite(nats).all() else nats  # NaN is refused.
 
     def own(self, column: str) -> np.ndarray:
         """Return ``[F]`` or ``[F, K]``, or refuse what else the user's function gives."""

@@ -27,9 +27,8 @@ def trials_a_frame(job: Job, link: Link, kind: str) -> float:
     """Return how many trials of a part are as much work for it as one frame."""
     if kind == "demapper":
         return link.num_passes * (job.info.num_blocks / _BLOCKS if calling.is_blockwise(link.demapper) else 1)
-    return {"code": link.num_passes * job.constellation.num_users / _PACKETS, "channel": 1 / _FRAMES}.get(
-        kind, 1
-    )
+    shares = {"code": link.num_passes * job.constellation.num_users / _PACKETS, "channel": 1 / _FRAMES}
+    return shares.get(kind, kind == "link")
 
 
 class Trial:
