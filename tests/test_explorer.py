@@ -251,7 +251,9 @@ def test_tracking_is_offered_and_runs_on_superimposed_points():
     assert run(explorer)[["demapper", "constellation"]].values.tolist() == [["ep-track", "superimposed"]]
 
 
-def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures):
+def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures, monkeypatch):
+    monkeypatch.setattr(ncsim.limits, "_SAMPLES", 256)
+
     def ones(frames):
         return np.mean(frames.b, axis=2)
 

@@ -127,7 +127,7 @@ def test_limits_stand_only_beside_the_packet_error_rates_of_all_users():
 
 
 def test_the_best_link_carries_the_papers_load_and_is_the_notebooks_last_step():
-    root, scope = Path(__file__).parents[2], {"np": np, "POINTS": 1, "PACKETS": 4}
+    root, scope = Path(__file__).parents[2], {"np": np, "POINTS": 1, "PACKETS": 4, "REUSE": 1}
     (best,) = (curve.info for curve in load_experiment(root / "docs/best-link.toml").curves)
     sizes = [best.scenario[name] for name in ("antennas", "coherence_time", "fading")]
     assert (*sizes, best.packet_bits, best.axis) == (4, 7, "uncorrelated", (1008,), "ebno")
