@@ -136,7 +136,7 @@ def test_the_best_link_carries_the_papers_load_and_is_the_notebooks_last_step():
         "".join(cell["source"])
         for cell in json.loads((root / "notebooks/8-limits.ipynb").read_text())["cells"]
     ]
-    exec(next(cell for cell in cells if "STEPS = " in cell).rpartition("\n")[0], scope)
+    exec(next(cell for cell in cells if "STEPS = " in cell).partition("\nsteps =")[0], scope)
     steps = [curve.info for curve in Experiment(curve=scope["curves"]).curves]
     assert steps[-1].key == best.key
     assert [info.code_rate for info in steps] == pytest.approx([best.code_rate] * 6)
