@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 import ncsim
 from ncsim.catalog.entry import Entry, Option
 from ncsim.catalog.spec import CALL, Spec
-from ncsim.constellations.constellation import Constellation, check_users_fit
+from ncsim.constellations.constellation import Constellation, check_sizes, check_users_fit
 from ncsim.constellations.grass_lattice import check_alpha
 from ncsim.constellations.pilots import check_pilot_share
 from ncsim.support import InputError, checks
@@ -36,6 +36,7 @@ def _precoded(design: Callable[..., Constellation]) -> Callable[..., Constellati
     """Return the ``build`` of a family of bases ``design(dim, num_bits, **options)``."""
 
     def build(users: int, time: int, bits: list[int], precoder_type: int, **options: object) -> Constellation:
+        check_users_fit(users, time)
         sizes = np.broadcast_to(bits or DEFAULT_BITS, users).tolist()
         bases = {size: design(time - users + 1, size, **options) for size in set(sizes)}
         return ncsim.precoded([bases[size] for size in sizes], precoder_type=precoder_type)
@@ -54,6 +55,7 @@ def _optimized(dim: int, bits: int, **options: object) -> Constellation:
 
 
 def _pilots(users: int, coherence_time: int, bits: list[int], precoder_type: int) -> Constellation:
+    check_users_fit(users, coherence_time)
     data_uses = coherence_time - users
     sizes = np.broadcast_to(bits or 2 * data_uses, users).tolist()
     if any(size % data_uses for size in sizes):
@@ -76,6 +78,18 @@ def _superimposed(
     return ncsim.superimposed(users, time, np.broadcast_to(bits or DEFAULT_BITS, users), **options)
 
 
+def _sequences(users: int, time: int, bits: list[int], precoder_type: int, **options: Any) -> Constellation:
+    return ncsim.pilot_sequences(
+        users, time, _alike(bits, "sequences")[0] if bits else DEFAULT_BITS, **options
+    )
+
+
+def _alike(bits: list[int], name: str) -> list[int]:
+    if len(set(bits)) > 1:
+        raise InputError(f"{name} give all users the same number of bits: give one number")
+    return bits[:1]
+
+
 _SEARCH = {"seed": Option(0, partial(checks.integer, low=0)), "restarts": Option(None, checks.integer)}
 
 CONSTELLATIONS: dict[str, ConstellationEntry] = {
@@ -95,6 +109,12 @@ CONSTELLATIONS: dict[str, ConstellationEntry] = {
     "superimposed": ConstellationEntry(
         "superimposed", "Superimposed", {"pilot_share": Option(0.1, check_pilot_share)}, build=_superimposed
     ),
+    "sequences": ConstellationEntry(
+        "pilot_sequences",
+        "Pilot sequences",
+        {"length": Option(None, checks.integer), "pilot_share": Option(None, check_pilot_share)},
+        build=_sequences,
+    ),
 }
 
 
@@ -109,8 +129,20 @@ class ConstellationSpec(Spec[ConstellationEntry]):
         match = CALL.fullmatch(text)
         return cls.parse(text) if match and match[1].lower() in CONSTELLATIONS else None
 
-    def build(self, users: int, coherence_time: int, bits: list[int], precoder_type: int) -> Constellation:
-        """Return the points of all users."""
+    def build(
+        self,
+        users: int,
+        coherence_time: int,
+        bits: list[int],
+        precoder_type: int | str,
+        dim: int | None = None,
+    ) -> Constellation:
+        """Return the points of all users. Random precoders put one user's in subspaces of ``dim`` dimensions."""
         options = self.entry.clean(self.name, self.options)
-        check_users_fit(users, coherence_time)
+        check_sizes(users, coherence_time)
+        if precoder_type == "random":
+            dim = checks.integer("signal-dim", dim or max(2, coherence_time // 2), 2, coherence_time - 1)
+            return ncsim.signatures(
+                self.build(1, dim, _alike(bits, "random precoders"), 1), users, coherence_time
+            )
         return self.entry.build(users, coherence_time, bits, precoder_type, **options)

@@ -42,6 +42,7 @@ class DemapperEntry(Entry):
         takes_prior: whether its call accepts a prior.
         splits_antennas: whether it takes uncorrelated antennas one by one, see ``SignalModel``.
         needs_indices: whether its call needs the points that were sent.
+        keeps_users: whether it cannot do without any of its users, even a silent one.
     """
 
     soft: bool = True
@@ -50,6 +51,7 @@ class DemapperEntry(Entry):
     takes_prior: bool = True
     splits_antennas: bool = True
     needs_indices: bool = False
+    keeps_users: bool = False
 
 
 def check_damping(name: str, value: Any) -> float | list[float]:
@@ -122,6 +124,16 @@ def _check_pilots(name: str, constellation: Constellation, correlation: np.ndarr
     pilot_qam_orders(constellation, name)
 
 
+def _check_symbols(constellation: Constellation, correlation: np.ndarray, options: Options) -> None:
+    for user in constellation.users:
+        covariance = np.cov(user.T)
+        if np.abs(user.mean(axis=0)).max() < 1e-5 or np.abs(np.triu(covariance, 1)).max() > 1e-5:
+            raise InputError(
+                "the linear demapper needs a pilot, and independent symbols in the channel uses: take the "
+                "constellation sequences, pilot or superimposed, with no precoder, or a demapper such as EP"
+            )
+
+
 def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -> DemapperEntry:
     return DemapperEntry(
         class_name,
@@ -132,6 +144,7 @@ def _sphere_decoder(name: str, class_name: str, options: Mapping[str, Option]) -
         check=partial(_check_pilots, name),
         takes_prior=False,
         splits_antennas=False,
+        keeps_users=True,
     )
 
 
@@ -168,7 +181,11 @@ DEMAPPERS: dict[str, DemapperEntry] = {
         "EPListDemapper", "EP-list", _SCHEDULE | _LIST, backends=("numba",), check=_check_schedule
     ),
     "pilot-mmse": DemapperEntry(
-        "PilotMMSEDemapper", "Pilot MMSE", check=partial(_check_pilots, "pilot-mmse"), splits_antennas=False
+        "PilotMMSEDemapper",
+        "Pilot MMSE",
+        check=partial(_check_pilots, "pilot-mmse"),
+        splits_antennas=False,
+        keeps_users=True,
     ),
     "sesd": _sphere_decoder("sesd", "SESDDemapper", {"whiten": Option(False, checks.flag)}),
     "rwbs-sesd": _sphere_decoder("rwbs-sesd", "RWBSSESDDemapper", _BOOSTING),
@@ -178,9 +195,11 @@ DEMAPPERS: dict[str, DemapperEntry] = {
         _SCHEDULE,
         check=_check_tracking,
         splits_antennas=False,
+        keeps_users=True,
         # A frame could lock onto a wrong channel. On independent blocks, or in one iteration, it is EP.
         revision=lambda curve: int(not curve["independent_blocks"] and curve["options"]["num_iter"] > 1),
     ),
+    "linear": DemapperEntry("LinearDemapper", "Linear", backends=("numba",), check=_check_symbols),
 }
 
 
@@ -216,14 +235,32 @@ def check_demapper(
     correlation: ArrayLike,
     options: Options,
     backend: str = "auto",
+    at_once: int | None = None,
 ) -> dict[str, Any]:
-    """Refuse whatever the named demapper would refuse, and return all its options, defaults included."""
+    """Refuse whatever the named demapper would refuse, and return all its options, defaults included.
+
+    It must be able to detect all users, or so many ``at_once``.
+    """
     known = entry(name)
     check_backend(known.label, backend, known.backends)
     matrices = check_sizes(constellation, correlation)
     clean = known.clean(name, options)
-    known.check(constellation, matrices, clean)
+    users = len(matrices) if known.keeps_users or at_once is None else min(at_once, len(matrices))
+    checks.integer(f"the number of users that {known.label} detects at once", users, 1, checks.MAX_DETECTED)
+    known.check(constellation.of_users(range(users)), matrices[:users], clean)
     return clean
+
+
+def most_users(
+    name: str, constellation: Constellation, correlation: np.ndarray, options: Options
+) -> int | None:
+    """Return how many of these users the named demapper can detect at once, if it has a limit of its own."""
+    usual = min(constellation.num_users, checks.MAX_DETECTED)
+    for count in range(usual, 0, -1):
+        with contextlib.suppress(InputError):
+            check_demapper(name, constellation, correlation, options, at_once=count)
+            return count if count < usual else None
+    return None
 
 
 def gives_posteriors(name: str, options: Options) -> bool:
@@ -289,10 +326,12 @@ class DemapperSpec(Spec[DemapperEntry]):
     def option_names(self) -> set[str]:
         return set() if self.is_custom else super().option_names()
 
-    def checked(self, constellation: Constellation, correlation: np.ndarray, backend: str) -> Self:
+    def checked(
+        self, constellation: Constellation, correlation: np.ndarray, backend: str, at_once: int | None = None
+    ) -> Self:
         """Refuse what the demapper would refuse, and return it with its defaults filled in."""
         if not self.is_custom:
-            options = check_demapper(self.name, constellation, correlation, self.options, backend)
+            options = check_demapper(self.name, constellation, correlation, self.options, backend, at_once)
             return self.with_options(options)
         check_sizes(constellation, correlation)
         if self.instance is not None and backend not in ("auto", self.instance.backend):

@@ -23,7 +23,7 @@ class Framing:
 
     Attributes:
         num_blocks: the fading blocks of a frame.
-        packet_bits: the information bits of each user's packet; zeros if the points carry no bits.
+        packet_bits: the information bits of each user's packet, less its check; zeros if the points carry no bits.
         coded_bits: the length of a codeword before padding; ``None`` without a code.
     """
 

@@ -23,6 +23,10 @@ class LinkSpec(Spec[Entry]):
             )
         link._sender()  # Checks parts that were changed in place.
         parts = {name: getattr(link, name) for name in ("channel", "code", "demapper", "seed")}
+        parts |= {"crc": link.crc} if link.crc else {}
+        if link.traffic is not None:
+            parts |= vars(link.traffic) | {"frame_gains": link.frame_gains}
+            parts |= {"activity_detector": link.activity_detector or "covariance"}
         assume = {"noise_db": link.noise_error_db} if link.noise_error_db else {}
         return parts | {"passes": link.num_passes, "extrinsic_scale": link.extrinsic_scale, "assume": assume}
 

@@ -29,10 +29,12 @@ class Metric:
         samples: gives its value in each frame of a batch, ``[F, ...]``; or ``[F, K, ...]``, if it is ``by_user``.
         unit: what an error rate counts. That names its columns of counts, and its sums.
         trials: what those are divided by in a frame, given the users' packet lengths and the blocks.
-        needs: what a curve must have: "soft" output, "posteriors", "bits", a "code", or "exact" detection.
+        needs: what a curve must have: "soft" output, "posteriors", "bits", a "code", "exact" detection, "traffic",
+            or "verdicts" on its packets.
         log, rises: whether its axis is logarithmic, and whether it rises with the SNR. ``None``: as its values say.
         top: its largest value.
         of_packets: whether it is a packet error rate, beside which limits belong.
+        among: with traffic, the users whose number it is divided by: those that "sent", or the "silent".
     """
 
     title: str
@@ -46,11 +48,12 @@ class Metric:
     rises: bool | None = True
     top: float = math.inf
     of_packets: bool = False
+    among: str = ""
 
     @property
     def counted(self) -> bool:
-        """Whether every run has it. The others are measured only if they are asked for."""
-        return bool(self.unit) or self.samples is None
+        """Whether every run that can has it. The others are measured only if they are asked for."""
+        return bool(self.among) or self.samples is None
 
     def is_log(self, values: np.ndarray) -> bool:
         """Return whether these values of it are drawn, and interpolated, on a logarithmic axis."""
@@ -59,7 +62,8 @@ class Metric:
 
 
 _error_rate = partial(Metric, by_user=True, log=True, rises=False, top=1.0)
-_counted = partial(_error_rate, estimate="errors")
+_counted = partial(_error_rate, estimate="errors", among="sent")
+_events = partial(_error_rate, estimate="events", among="sent", needs=("traffic",), rises=None)
 _ideal = partial(_error_rate, estimate="ideal", of_packets=True)
 
 #: Predicted rates and limits fall without end, and are drawn down to here.
@@ -124,12 +128,28 @@ METRICS: dict[str, Metric] = {
         needs=("soft", "posteriors", "code"),
     ),
     "goodput": Metric("Goodput (bits/channel use)", "goodput"),
+    "false_alarm": _events(
+        "Accepted packets for each silent user",
+        samples=lambda batch: batch.accepted & ~batch.sent,
+        among="silent",
+    ),
+    "undetected": _events(
+        "Wrong packets accepted, for each one sent",
+        samples=lambda batch: batch.accepted & batch.wrong.any(axis=2),
+        needs=("verdicts",),
+    ),
+    "activity_miss": _events(
+        "Share of sending users not found", samples=lambda batch: batch.sent & ~batch.found, rises=False
+    ),
+    "activity_false_alarm": _events(
+        "Share of silent users found", samples=lambda batch: batch.found & ~batch.sent, among="silent"
+    ),
 }
 #: The words that ``--metrics`` takes.
 FLAGS = tuple(column.replace("_", "-") for column in METRICS)
 # The names that tables and files have for other things than settings.
 _TAKEN = re.compile(
-    rf"({'|'.join(METRICS)})(_s|_\d+)?|(bit|packet|symbol|frame)(s|_errors)|(snr|ebno|gain|limit|distance)_db|"
+    rf"({'|'.join(METRICS)})(_s|_count|_\d+)?|(bit|packet|symbol|frame)(s|_errors)|(snr|ebno|gain|limit|distance)_db|"
     r"(.*_)?(low|high|digest|users|crossings|gains|limits)|curve|note|seconds|user|over|limit|code_rate|user_bits|link",
     re.IGNORECASE,
 )

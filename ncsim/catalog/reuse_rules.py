@@ -18,9 +18,16 @@ def factor(name: str, value: Any) -> int:
 
 
 def check_reusable(
-    coded: bool, num_passes: int, channel: str, independent_blocks: bool, tracked: str = ""
+    coded: bool,
+    num_passes: int,
+    channel: str,
+    independent_blocks: bool,
+    tracked: str = "",
+    checked: bool = False,
 ) -> None:
     """Refuse a link whose packets cannot be made of other packets' blocks. ``tracked`` names what ties them."""
+    if checked:
+        raise InputError("reuse does not serve activity, active, shadowing or crc: leave reuse out")
     if tracked:
         raise InputError(
             f"reuse deals blocks apart, and {tracked} ties them together, since it needs whole frames: "

@@ -203,23 +203,27 @@ class SionnaChannel(Channel):
         return functools.cache(lambda tile: float(scattering.lost_share(tile) @ gains))
 
     def _receive(self, symbols: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
-        def warn(no: ArrayLike) -> list[np.ndarray]:
-            self._warn_of_leakage(np.asarray(no) * symbols.shape[-1])
+        def warn(no: ArrayLike, x: ArrayLike) -> list[np.ndarray]:
+            self._warn_of_leakage(
+                np.asarray(no) * symbols.shape[-1], np.any(x, axis=-1).mean() if np.size(x) else 0
+            )
             return []
 
         y = super()._receive(symbols, no, seeds)
         if tf.executing_eagerly():
-            warn(no)
+            warn(no, symbols)
         else:
-            tf.numpy_function(warn, [no], [])
+            tf.numpy_function(warn, [no, symbols], [])
         return y
 
-    def _warn_of_leakage(self, inverse_snr: np.ndarray) -> None:
+    def _warn_of_leakage(self, inverse_snr: np.ndarray, sending: float) -> None:
         leaked = self._scattering.leaked_share() @ user_gains(self.correlation)
-        if leaked != self._warned_of and np.any((inverse_snr > 0) & (leaked > _NEGLIGIBLE * inverse_snr)):
+        if leaked != self._warned_of and np.any(
+            (inverse_snr > 0) & (leaked * sending > _NEGLIGIBLE * inverse_snr)
+        ):
             self._warned_of = leaked
             notices.warn(
-                f"above an SNR of {10 * np.log10(_NEGLIGIBLE / leaked):.1f} dB, the interference between "
+                f"above an SNR of {10 * np.log10(_NEGLIGIBLE / leaked / sending):.1f} dB, the interference between "
                 "subcarriers, which is not modelled, would come within 10 dB of the noise: such points are too good. "
                 "A larger subcarrier_khz lowers it for fast users, and a smaller one for long delays"
             )

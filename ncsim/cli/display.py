@@ -156,7 +156,10 @@ class LiveProgress:
             self._labels = {
                 curve.info.key: label for curve, label in zip(results.curves, results.labels, strict=True)
             }
-        errors, bits = tally.errors("packet").total, sum(info.packet_bits) * tally.decoded_frames
+        errors, bits = (
+            tally.errors("packet").total,
+            np.mean(info.packet_bits) * tally.packets(len(info.packet_bits)),
+        )
         reuse = tally.decoded_frames / tally.frames
         reused = f" used {round(reuse, 1):g} times" if reuse > 1 else ""
         status = f"SNR {event.snr_db:g} dB, {tally.frames} frames{reused}, {errors:.0f} packet errors"

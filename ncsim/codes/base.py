@@ -75,6 +75,16 @@ class Code(Layer):
         """Return the a-posteriori LLRs ``[..., k]``, and the extrinsic LLRs ``[..., n]`` of the codeword."""
         raise InputError(f"{type(self).__name__} has no soft decoder: it gives no LLRs of the codeword")
 
+    def decode_checked(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return what :meth:`decode` does, and ``[...]``: whether each packet passed the code's own check, if any."""
+        decided = self.decode(llr)
+        return decided, tf.ones(tf.shape(decided)[:-1], tf.bool)
+
+    @property
+    def has_check(self) -> bool:
+        """Whether :meth:`decode_checked` can reject a packet."""
+        return overrides(self, "decode_checked")
+
     @property
     def has_soft_decoder(self) -> bool:
         """Whether :meth:`decode_soft` works, as several passes need."""
@@ -150,7 +160,7 @@ def _decoding(decode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
             require(~np.isnan(rows), "llr holds NaN")
             found = quick(np.clip(rows, -MAX_LLR, MAX_LLR).reshape(-1, code.n))
             return tf.convert_to_tensor(found.reshape(*rows.shape[:-1], code.k))
-        llr = _clipped(code, llr)
+        llr = clipped(code, llr)
         return _finite(
             code, _returned(code, "decode", decode(code, tf.reshape(llr, [-1, code.n])), llr, code.k)
         )
@@ -160,7 +170,7 @@ def _decoding(decode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
 
 def _soft_decoding(decode_soft: Callable[..., Any]) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
     def guarded(code: Code, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
-        llr = _clipped(code, llr)
+        llr = clipped(code, llr)
         both = decode_soft(code, tf.reshape(llr, [-1, code.n]))
         if not isinstance(both, tuple | list) or len(both) != 2:
             raise InputError(
@@ -196,7 +206,8 @@ def _given(code: Code, name: str, value: TensorLike, **length: int) -> tf.Tensor
     return tf.cast(tensor, code.rdtype)
 
 
-def _clipped(code: Code, llr: TensorLike) -> tf.Tensor:
+def clipped(code: Code, llr: TensorLike) -> tf.Tensor:
+    """Return a decoder's input, checked and clipped."""
     llr = _given(code, "llr", llr, n=code.n)
     require_values(llr, lambda llr: llr == llr, "llr holds NaN")
     return tf.clip_by_value(llr, -MAX_LLR, MAX_LLR)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from sionna.phy.fec.polar import PolarEncoder, PolarSCLDecoder
 
 from ncsim.catalog import polar
 from ncsim.catalog.codes import CODES, POLAR_LLR_MAX, polar_revision
-from ncsim.codes.base import MAX_LLR
+from ncsim.codes.base import MAX_LLR, clipped
 from ncsim.codes.rate_matching import combine
 from ncsim.codes.standard import StandardCode
 from ncsim.layers.base import TensorLike, serializable
 from ncsim.layers.graphs import call_numpy
 from ncsim.layers.settings import Setting
+from ncsim.layers.shapes import unflatten
 from ncsim.support import notices
+from ncsim.support.overrides import overrides
 
 if TYPE_CHECKING:
     from ncsim.kernels.polar import Tree
@@ -30,14 +32,16 @@ _decoding = threading.Lock()
 _KNOWN_ZERO, _IMPOSSIBLE = -100.0, 1e9
 # From this share of certain LLRs, a limit under this one costs packets even at the default sizes.
 _MANY, _LOW_LIMIT = 0.1, 200
+# With no LLR above this, the paths tie, and the decoder tends to the all-zero word, which passes the CRC.
+_NO_SIGNAL = 0.1
 
 
 @serializable
 class PolarCode(StandardCode):
     """The uplink polar code of 3GPP TS 38.212, with CRC-aided list decoding. For short packets.
 
-    ``code(bits)`` encodes, and ``code.decode(llr)`` gives decisions, as ±1. It has no soft decoder, and so
-    serves one pass.
+    ``code(bits)`` encodes, and ``code.decode(llr)`` gives decisions, as ±1. It has no soft decoder, so a
+    later pass learns only from the packets that pass its CRC, on a link with traffic or a check.
 
     Args:
         k: the packet length without the CRC, 12 to 1013.
@@ -74,11 +78,19 @@ class PolarCode(StandardCode):
         return tf.matmul(bits, self._generator) % 2
 
     def decode(self, llr: TensorLike) -> tf.Tensor:
-        if self.decoder == "compiled":
-            return self._compiled(llr)
-        what, mend = "Sionna's list decoder", "save the link as a .keras file"
-        decide = self._by_segments(self._decoder.decide)
-        return call_numpy(lambda rows: [decide(rows)], [tf.stop_gradient(llr)], [self.rdtype], what, mend)[0]
+        return tf.sign(self._judged(llr))
+
+    def decode_checked(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+        if not self.has_check:
+            return super().decode_checked(llr)
+        found = unflatten(self._judged(tf.reshape(llr := clipped(self, llr), [-1, self.n])), llr, 1)
+        return tf.sign(found), (tf.reduce_min(tf.abs(found), -1) == 1) & (
+            tf.reduce_max(tf.abs(llr), -1) > _NO_SIGNAL
+        )
+
+    @property
+    def has_check(self) -> bool:
+        return super().has_check or not overrides(self, "decode")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"list_size": self.list_size, "llr_max": self.llr_max}
@@ -87,16 +99,28 @@ class PolarCode(StandardCode):
         return polar_revision(self.k, self.n, self.llr_max == POLAR_LLR_MAX)
 
     def _kernel(self, codeword: bool) -> Callable[[np.ndarray], np.ndarray]:
-        from ncsim.kernels import polar as kernel
+        decide = self._by_segments()
+        return lambda llr: np.sign(decide(llr))
 
-        tree, penalty = self._tree, self._decoder.penalty
-        return self._by_segments(
-            lambda llr: kernel.decode(llr, tree, self.list_size, self.early_exit, penalty)
-        )
+    def _judged(self, llr: tf.Tensor) -> tf.Tensor:
+        decide, mend = self._by_segments(), "save the link as a .keras file"
+        what = "ncsim's polar decoder" if self.decoder == "compiled" else "Sionna's list decoder"
+        (found,) = call_numpy(lambda rows: [decide(rows)], [tf.stop_gradient(llr)], [self.rdtype], what, mend)
+        return tf.ensure_shape(found, [None, self.k])
 
-    def _by_segments(self, decide: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the decoder of packets, given that of a segment."""
+    def _by_segments(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the decoder of packets. Its decisions are ±1, or ±1/2 in a segment that fails its CRC."""
         count = self._decoder.layout.segments
+        decide: Callable[[np.ndarray], np.ndarray] = self._decoder.decide
+        if self.decoder == "compiled":
+            from ncsim.kernels import polar as kernel
+
+            options = {
+                "list_size": self.list_size,
+                "early_exit": self.early_exit,
+                "penalty": self._decoder.penalty,
+            }
+            decide = partial(kernel.decode, tree=self._tree, **options)
 
         def decode(llr: np.ndarray) -> np.ndarray:
             self._warn_of_limit(llr[:_PACKETS_AT_ONCE])
@@ -163,7 +187,7 @@ class _ListDecoder(PolarSCLDecoder):
         self.with_crc = CRCEncoder(f"CRC{layout.crc}")(np.eye(len(layout.data) - layout.crc)).numpy()
 
     def decide(self, llr: np.ndarray) -> np.ndarray:
-        """Return the bits, as ±1, of the best path that passes the CRC, or else of the best path."""
+        """Return the bits, as ±1, of the best path that passes the CRC, or else, as ±1/2, of the best path."""
         layout, length = self.layout, len(self.with_crc)
         whole = combine(llr[:, np.argsort(polar.channel_order(llr.shape[1]))], layout.selected, layout.size)
         whole[:, layout.zeros] = _KNOWN_ZERO
@@ -175,8 +199,9 @@ class _ListDecoder(PolarSCLDecoder):
                 paths = stages[:, :, 0, layout.data]
                 failed = (paths[..., :length] @ self.with_crc[:, length:] % 2 != paths[..., length:]).any(-1)
                 best = np.argmin(metrics + failed * self.penalty, axis=1)
-                bits[rows] = paths[np.arange(len(paths)), best, :length]
-        return 2 * bits - 1
+                chosen = np.arange(len(paths)), best
+                bits[rows] = (paths[chosen][:, :length] - 0.5) * (2 - failed[chosen][:, None])
+        return bits
 
     def _update_single_bit_np(self, ind_u: np.ndarray) -> None:
         """Sionna has split each path at this input. At a parity check, only one half of each goes on."""

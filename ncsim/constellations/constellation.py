@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,6 +106,10 @@ class Constellation:
         bits = (np.arange(self.num_points)[:, None] & self.bit_weights[:, None, :]) > 0
         return (bits & self.point_mask[..., None]).astype(np.int8)
 
+    def of_users(self, users: Iterable[int]) -> "Constellation":
+        """Return the points of these users alone."""
+        return Constellation([self._points[k, : self._sizes[k]] for k in users])
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz or .mat file that ``load_constellation`` reopens bit for bit.
 
@@ -146,14 +151,21 @@ def as_constellation(value: Constellation | ArrayLike) -> Constellation:
     return value if isinstance(value, Constellation) else Constellation(value)
 
 
-def check_users_fit(num_users: int, coherence_time: int) -> None:
-    """Refuse sizes outside the model (T > K) or past the limits."""
+def check_sizes(num_users: int, coherence_time: int, num_points: int = 2) -> None:
+    """Refuse sizes past the limits."""
     checks.integer("the number of users K", num_users, 1, checks.MAX_USERS)
-    checks.integer("the coherence time T", coherence_time, 1, checks.MAX_COHERENCE_TIME)
+    checks.integer("the coherence time T", coherence_time, 2, checks.MAX_COHERENCE_TIME)
+    checks.integer("the number of points M", num_points, 2, checks.MAX_POINTS)
+    checks.integer("the size K M T", int(num_users) * int(coherence_time) * num_points, 1, checks.MAX_ENTRIES)
+
+
+def check_users_fit(num_users: int, coherence_time: int) -> None:
+    """Refuse sizes that leave no channel use to share, once each user has one of its own."""
+    check_sizes(num_users, coherence_time)
     if coherence_time <= num_users:
         raise InputError(
-            f"the coherence time must exceed the number of users (T > K), got T={coherence_time} "
-            f"and K={num_users}"
+            f"these points need a coherence time above the number of users (T > K), got T={coherence_time} and "
+            f"K={num_users}: for more users, take ncsim.signatures (--precoder-type random) or sequences"
         )
 
 
@@ -168,9 +180,8 @@ def _split_users(points: Any) -> list[np.ndarray]:
     lengths = [user.shape[1] for user in users]
     if len(set(lengths)) > 1:
         raise InputError(f"all users need the same coherence time T, got {lengths}")
-    check_users_fit(len(users), lengths[0])
     for user in users:
-        checks.integer("the number of points M", len(user), 2, checks.MAX_POINTS)
+        check_sizes(len(users), lengths[0], len(user))
     return users
 
 

@@ -23,6 +23,10 @@ def orient(array: np.ndarray) -> np.ndarray:
     The evidence is that points usually have equal norms, have a mean energy of 1, and outnumber T.
     """
     squeezed = array.squeeze()
+    with np.errstate(all="ignore"):  # More users than channel uses are read only as ncsim writes them.
+        crowded = squeezed.ndim == 3 and len(squeezed) > min(squeezed.shape[2], checks.MAX_DETECTED)
+        if crowded and _near_one(np.sum(np.abs(squeezed) ** 2, axis=2).mean(axis=1)):
+            return squeezed
     readings = {order: arrange(squeezed, order, "KMT", ROLE) for order in _ORDERS.get(squeezed.ndim, ())}
     fitting = [order for order, points in readings.items() if _fits(*points.shape)]
     if not fitting:
@@ -106,7 +110,7 @@ def _as_codewords(points: np.ndarray) -> str:
 
 
 def _fits(num_users: int, num_points: int, time: int) -> bool:
-    within_limits = num_users <= checks.MAX_USERS and 2 <= num_points <= checks.MAX_POINTS
+    within_limits = num_users <= checks.MAX_DETECTED and 2 <= num_points <= checks.MAX_POINTS
     return within_limits and num_users < time <= checks.MAX_COHERENCE_TIME
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.constellations.constellation import Constellation, check_users_fit
+from ncsim.constellations.constellation import Constellation, check_sizes, check_users_fit
 from ncsim.constellations.grids import gray_rank
+from ncsim.constellations.precoding import random_spaces
 from ncsim.support import InputError, checks
 
 QAM_ORDERS = tuple(2**bits for bits in range(1, 9))
@@ -80,25 +81,51 @@ def superimposed(
     equal energy. User k sends those from channel use ``floor(k T / K)`` on, cyclically, or from the first if n = T.
     Its pilot is column k of the unitary DFT, and takes the share ``pilot_share`` of the energy.
     """
-    check_users_fit(num_users, coherence_time)
+    check_sizes(num_users, coherence_time)
+    checks.integer("the number of users K, whose pilots are orthogonal,", num_users, 1, coherence_time)
     share, time, users = check_pilot_share("pilot_share", pilot_share), int(coherence_time), list[Any]()
     sizes = _for_each_user(num_bits, num_users, "num_bits must be one number")
     for k, bits in enumerate(checks.integer("num_bits", size, 1, checks.MAX_BITS) for size in sizes):
         count = min(time, -(-bits // 2))
-        alphabets = [gray_qam(2 ** len(part)) for part in np.array_split(range(bits), count)]
-        data = np.stack(np.meshgrid(*alphabets, indexing="ij"), -1).reshape(-1, count)
-        data = np.roll(
-            np.pad(data, [(0, 0), (0, time - count)]), k * time // num_users * (count < time), axis=1
-        )
+        data = np.roll(_qam_words(bits, count, time), k * time // num_users * (count < time), axis=1)
         pilot = np.exp(-2j * np.pi * k * np.arange(time) / time)
         users.append(np.sqrt((1 - share) / count) * data + np.sqrt(share / time) * pilot)
     return Constellation(users)
 
 
+def pilot_sequences(
+    num_users: int,
+    coherence_time: int,
+    num_bits: int,
+    length: int | None = None,
+    pilot_share: float | None = None,
+    seed: int = 0,
+) -> Constellation:
+    """Return K users that each send a random pilot sequence of their own, and then QAM. K may exceed T.
+
+    The pilot takes ``length`` channel uses, by default those that 4-QAM leaves, and ``pilot_share`` of the energy, by
+    default ``length / T``. The B bits are spread evenly over the other uses, which all users share.
+    """
+    check_sizes(num_users, coherence_time, 2 ** checks.integer("num_bits", num_bits, 1, checks.MAX_BITS))
+    length = max(1, coherence_time - -(-num_bits // 2)) if length is None else length
+    rest = coherence_time - checks.integer("the pilots' length", length, 1, coherence_time - 1)
+    share = length / coherence_time if pilot_share is None else check_pilot_share("pilot_share", pilot_share)
+    data = np.sqrt((1 - share) / min(rest, num_bits)) * _qam_words(num_bits, min(rest, num_bits), rest)
+    pilots = np.sqrt(share) * random_spaces(num_users, length, 1, seed).swapaxes(1, 2)
+    return Constellation(np.pad(pilots, [(0, 0), (0, 0), (0, rest)]) + np.pad(data, [(0, 0), (length, 0)]))
+
+
+def _qam_words(bits: int, count: int, length: int) -> np.ndarray:
+    """Return ``[2^bits, length]``: the bits spread evenly over ``count`` symbols of mean energy 1, and then zeros."""
+    alphabets = [gray_qam(2 ** len(part)) for part in np.array_split(range(bits), count)]
+    words = np.stack(np.meshgrid(*alphabets, indexing="ij"), -1).reshape(-1, count)
+    return np.pad(words, [(0, 0), (0, length - count)])
+
+
 def pilot_qam_orders(constellation: Constellation, needed_by: str = "this receiver") -> tuple[int, ...]:
     """Return each user's QAM order in a pilot constellation, judged by its points alone; refuse any other."""
     num_users, _, time = constellation.points.shape
-    order_of = {order ** (time - num_users): order for order in QAM_ORDERS}
+    order_of = {order ** max(time - num_users, 0): order for order in QAM_ORDERS}
     odd_sizes = [size for size in constellation.sizes if size not in order_of]
     if odd_sizes:
         cause = f"T-K = {time - num_users} QAM symbols do not make {odd_sizes[0]} points"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ncsim.constellations.constellation import Constellation, as_constellation, check_users_fit
+from ncsim.constellations.constellation import Constellation, as_constellation, check_sizes, check_users_fit
 from ncsim.support import InputError, checks
 
 
@@ -66,3 +66,26 @@ def precoded(base: Any, num_users: int | None = None, precoder_type: int = 1) ->
             )
         users.append(points / norms)
     return Constellation(users)
+
+
+def random_spaces(num_users: int, length: int, dim: int, seed: int) -> np.ndarray:
+    """Return orthonormal bases ``[K, length, dim]`` of uniformly drawn subspaces. A user's does not depend on K."""
+    rng = np.random.RandomState(checks.integer("seed", seed, 0, 2**32 - 1))  # The same in every NumPy.
+    bases, triangles = np.linalg.qr(rng.normal(size=(num_users, length, 2 * dim)).view(complex))
+    return bases * np.sign(np.diagonal(triangles, axis1=1, axis2=2).real)[:, None]
+
+
+def signatures(base: Any, num_users: int, coherence_time: int, seed: int = 0) -> Constellation:
+    """Return K copies of one user's points in ``C^D``, each in a random subspace of ``C^T``. K may exceed T.
+
+    The subspaces tell the users apart, so D must be below T. Each point keeps its energy and its label.
+    """
+    base = as_constellation(base)
+    check_sizes(num_users, coherence_time, base.num_points)
+    if base.num_users != 1 or base.coherence_time >= coherence_time:
+        raise InputError(
+            f"a base holds one user's points in fewer than T={coherence_time} dimensions, got {base}"
+        )
+    return Constellation(
+        base.points @ random_spaces(num_users, coherence_time, base.coherence_time, seed).swapaxes(1, 2)
+    )

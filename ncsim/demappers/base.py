@@ -1,13 +1,14 @@
 """The base class: all that a demapper does except computing posteriors."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
+from ncsim.constellations.constellation import as_constellation
 from ncsim.demappers import posteriors
 from ncsim.fading.correlation import as_correlation
 from ncsim.kernels.model import uniform_log_prior
@@ -18,6 +19,7 @@ from ncsim.layers.settings import Setting
 from ncsim.layers.shapes import broadcast_blocks, noise_variances, unflatten
 from ncsim.layers.trainable import ConstellationLayer, Points
 from ncsim.support import InputError, checks
+from ncsim.support.overrides import overrides
 from ncsim.support.shapes import require_shape
 
 # The size of the largest tensor of one chunk of blocks; a few of them are alive at once.
@@ -46,6 +48,7 @@ class Blocks(NamedTuple):
     log_prior: tf.Tensor | None
     indices: tf.Tensor | None
     frame_blocks: int = 1  # The runs of blocks that must stay together.
+    gains: tf.Tensor | None = None
 
     @property
     def tensors(self) -> dict[str, tf.Tensor]:
@@ -64,12 +67,15 @@ class Demapper(ConstellationLayer):
         backend: ``"tensorflow"`` (differentiable, any device), ``"numba"`` (the CPU kernels), or
             ``"auto"``: Numba, also beside a GPU, unless a gradient or XLA is asked for.
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
+        max_users: the most users that a link with traffic gives it at once; by default 16. Its limits, such as those
+            of POCIS and of exact detection, then hold for that many users, and not for all that are registered.
 
     Call arguments:
         y: ``[..., T, N]``, the received blocks.
         no: the complex noise variance: a scalar, or an array that broadcasts to the blocks.
         prior: LLRs ``[..., K, B]`` for bits, log probabilities ``[..., K, M]`` for symbols, or ``None``.
         indices: ``[..., K]``, the points that were sent, for a demapper that ``needs_indices``.
+        gains: ``[..., K]``, for a demapper that ``needs_gains``; by default 1.
 
     Returns:
         For bits, ``[..., K, B]``: a-posteriori LLRs ``log p(1)/p(0)``, or zeros and ones. For symbols,
@@ -84,12 +90,19 @@ class Demapper(ConstellationLayer):
         needs_frames: whether ``y`` is ``[..., blocks, T, N]``. ``log_posterior`` then gets whole frames, one after
             the other, and takes their length as ``frame_blocks``.
         needs_channel: whether it is built from a ``Channel``, kept as ``channel``, in place of a correlation.
+        needs_gains: whether it takes all registered users and their gains in the frame, which are 0 for those that
+            were not found; ``log_posterior`` then takes ``gains [blocks, K]`` too. If not, see :meth:`for_users`.
+        keeps_users: whether :meth:`for_users` must get all users. The silent ones then have a negligible gain.
     """
 
     soft_output = True
     needs_indices = False
     needs_frames = False
     needs_channel = False
+    needs_gains = False
+    keeps_users = False
+    max_users: int | None = None
+    _for_one_frame = False
     backends: tuple[str, ...] = ("tensorflow",)
 
     # A subclass may keep it as a tensor.
@@ -107,9 +120,12 @@ class Demapper(ConstellationLayer):
         hard_out: bool = False,
         backend: str = "auto",
         precision: str | None = None,
+        max_users: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(constellation, precision, **kwargs)
+        if max_users is not None:
+            self.max_users = checks.integer("max_users", max_users, 1, checks.MAX_DETECTED)
         self.correlation = catalog.check_sizes(self.constellation, correlation)
         self.output_kind, self.hard_out, self.backend = output, hard_out, backend
 
@@ -134,8 +150,51 @@ class Demapper(ConstellationLayer):
         side = max(self.constellation.coherence_time, self.correlation.shape[1])
         return max(1, CHUNK_BYTES // (16 * self.constellation.points.size * side))
 
+    @property
+    def users_at_once(self) -> int:
+        """The most users that it detects at once."""
+        return min(self.constellation.num_users, self.max_users or checks.MAX_DETECTED)
+
+    def for_users(self, users: np.ndarray, gains: np.ndarray) -> Self:
+        """Return this demapper for the users that were found in a frame, with their correlations times these gains.
+
+        It calls the constructor again, with their share of its first two arguments. Override it if that will not do.
+        """
+        names = ("constellation", "channel" if self.needs_channel else "correlation")
+        given, rest = self.arguments(), ()
+        if self._construction and overrides(self, "__init__"):
+            given = dict(zip(names, self._construction.args, strict=False)) | self._construction.kwargs
+            rest = self._construction.args[2:]
+        has_weights = len(self.weights) > (self.learned is not None)
+        if has_weights or self._loss_in_copies() or not given.keys() >= {*names}:
+            raise InputError(
+                f"{type(self).__name__} cannot be built anew for the users of a frame, since it has weights or assigned "
+                "methods, or does not take the constellation and the correlation: set needs_gains, or override for_users"
+            )
+
+        def share(name: str, value: Any) -> Any:
+            if name == "constellation":
+                return (as_constellation(value) if self.learned is None else self.fixed_points).of_users(
+                    users
+                )
+            return np.asarray(value)[users] * gains[:, None, None] if name == "correlation" else value
+
+        part = type(self)(*[share(name, given.pop(name)) for name in names], *rest, **given)
+        later = self._assigned_attributes() | (
+            {"correlation": self.correlation} if self.needs_channel else {}
+        )
+        for name, value in later.items():
+            setattr(part, name, share(name, value))
+        part._for_one_frame = True
+        return part
+
     def call(
-        self, y: tf.Tensor, no: tf.Tensor, prior: tf.Tensor | None = None, indices: tf.Tensor | None = None
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor,
+        prior: tf.Tensor | None = None,
+        indices: tf.Tensor | None = None,
+        gains: tf.Tensor | None = None,
     ) -> tf.Tensor:
         bits = self.output_kind == "bit"
         found = self.detect(
@@ -146,6 +205,7 @@ class Demapper(ConstellationLayer):
             indices=indices,
             llr=bits and self.soft_output,
             log_posterior=not bits and not self.hard_out,
+            **{} if gains is None else {"gains": gains},
         )
         if bits:
             return self.bit_decisions(found) if self.hard_out else found.llr
@@ -159,6 +219,7 @@ class Demapper(ConstellationLayer):
         prior_llr: TensorLike | None = None,
         log_prior: TensorLike | None = None,
         indices: TensorLike | None = None,
+        gains: TensorLike | None = None,
         llr: bool = False,
         log_posterior: bool = False,
     ) -> Detection:
@@ -184,6 +245,7 @@ class Demapper(ConstellationLayer):
             self._log_prior(y, prior_llr, log_prior),
             self._indices(y, indices),
             frame_blocks,
+            self._gains(y, gains),
         )
         found = self._detect_blocks(blocks, llr, log_posterior)
         return Detection(*(None if part is None else unflatten(part, y) for part in found))
@@ -200,7 +262,12 @@ class Demapper(ConstellationLayer):
 
     def arguments(self) -> dict[str, Any]:
         own = {"output": self.output_kind, "hard_out": self.hard_out, "backend": self.backend}
+        own |= {"max_users": self.max_users} if self.max_users else {}
         return super().arguments() | {"correlation": self.correlation} | own
+
+    @property
+    def _is_stock(self) -> bool:
+        return super()._is_stock and not self.max_users
 
     def _create_weights(self) -> None:
         num_users, _, time = self.constellation.points.shape
@@ -216,7 +283,7 @@ class Demapper(ConstellationLayer):
             prior = (
                 chunk["log_prior"] if "log_prior" in chunk else tf.tile(uniform[None], [tf.shape(y)[0], 1, 1])
             )
-            told = {"indices": chunk["indices"]} if self.needs_indices else {}
+            told = {name: chunk[name] for name in ("indices", "gains") if name in chunk}
             told |= {"frame_blocks": blocks.frame_blocks} if self.needs_frames else {}
             scores = tf.cast(self.convert(self.log_posterior(y, chunk["no"], prior, **told)), self.rdtype)
             if not scores.shape.is_compatible_with(prior.shape):
@@ -267,3 +334,14 @@ class Demapper(ConstellationLayer):
             return None
         indices = checked_indices(self.convert(indices), self.constellation.sizes)
         return broadcast_blocks("indices", indices, y, [self.constellation.num_users])
+
+    def _gains(self, y: tf.Tensor, gains: TensorLike | None) -> tf.Tensor | None:
+        if gains is not None and not self.needs_gains:
+            raise InputError(
+                f"{type(self).__name__} does not take gains: call its for_users(users, gains) instead"
+            )
+        if not self.needs_gains:
+            return None
+        users = self.constellation.num_users
+        require_shape("gains", gains := self.convert(np.ones(users) if gains is None else gains), K=users)
+        return broadcast_blocks("gains", tf.cast(gains, self.rdtype), y, [users])

@@ -45,6 +45,7 @@ class BuiltinDemapper(Demapper):
         for name in [name for name in options if not hasattr(cls, name)]:
             setattr(cls, name, setting := Setting(options[name].check))
             setting.__set_name__(cls, name)
+        cls.keeps_users |= "catalog_name" in vars(cls) and catalog.entry(cls.catalog_name).keeps_users
 
     def __init__(
         self, constellation: Points, correlation: ArrayLike, *, backend: str = "auto", **kwargs: Any
@@ -53,7 +54,7 @@ class BuiltinDemapper(Demapper):
         given = {key: kwargs.pop(key) for key in entry.options if key in kwargs}
         super().__init__(constellation, correlation, backend=backend, **kwargs)
         options = catalog.check_demapper(
-            self.catalog_name, self.constellation, self.correlation, given, backend
+            self.catalog_name, self.constellation, self.correlation, given, backend, self.users_at_once
         )
         for name, value in options.items():
             setattr(self, name, value)
@@ -62,7 +63,12 @@ class BuiltinDemapper(Demapper):
 
     def _check_settings(self) -> None:
         catalog.check_demapper(
-            self.catalog_name, self.constellation, self.correlation, self.options, self.backend
+            self.catalog_name,
+            self.constellation,
+            self.correlation,
+            self.options,
+            self.backend,
+            self.users_at_once,
         )
         super()._check_settings()
         catalog.check_output(self.catalog_name, self.correlation, self.options, self.hard_out)
@@ -135,7 +141,7 @@ class BuiltinDemapper(Demapper):
 
     @cached_property
     def _compiled_form(self) -> Callable[..., tf.Tensor]:
-        if self.learned is not None or self.weights or overrides(self):
+        if self.learned is not None or self.weights or overrides(self) or self._for_one_frame:
             return self._trace_form()
         arrays = [(array.shape, array.tobytes()) for array in (self.constellation.points, self.correlation)]
         key = (type(self), repr(self.options), tuple(self.constellation.sizes), *arrays)
@@ -169,7 +175,7 @@ class BuiltinDemapper(Demapper):
             usable = tf.reduce_all(tf.math.is_finite(scores), [1, 2], keepdims=True)
             return tf.where(usable, scores, prior)
 
-        return traced(form, *signature, autograph=False)
+        return form if self._for_one_frame else traced(form, *signature, autograph=False)
 
     def _require_tensorflow(self, cause: str, mend: str) -> None:
         if self.backend == "numba" or "tensorflow" not in self.backends:
@@ -191,6 +197,11 @@ class BuiltinDemapper(Demapper):
         return not self.weights
 
     def _detect_blocks(self, blocks: Blocks, llr: bool, log_posterior: bool) -> Detection:
+        if self.constellation.num_users > self.users_at_once and not self.needs_gains:
+            raise InputError(
+                f"{type(self).__name__} detects at most {self.users_at_once} of its users at once: put it in a link "
+                "with traffic, or call its for_users(users, gains)"
+            )
         in_tensorflow = super()._detect_blocks
         if not self._uses_kernel():
             return in_tensorflow(blocks, llr, log_posterior)

@@ -34,13 +34,16 @@ def detect(
     *,
     prior_llr: tf.Tensor | None = None,
     log_posterior: bool = False,
+    gains: np.ndarray | None = None,
 ) -> Detection:
     """Return the decisions, the LLRs where there are any, and the posteriors if asked.
 
-    ``indices`` are the points that were sent. Only a demapper that ``needs_indices`` sees them.
+    ``indices`` are the points that were sent. Only a demapper that ``needs_indices`` sees them, and
+    only one that ``needs_gains`` sees the ``gains [K]``.
     """
     points, name = demapper.constellation, type(demapper).__name__
     told = {"indices": indices} if demapper.needs_indices else {}
+    told |= {"gains": np.ones(points.num_users) if gains is None else gains} if demapper.needs_gains else {}
     llr, bits = points.has_labels and gives_soft_output(demapper), demapper.output_kind == "bit"
     if not overrides(demapper, *CALL):
         return demapper.detect(y, no, prior_llr=prior_llr, llr=llr, log_posterior=log_posterior, **told)

@@ -15,6 +15,7 @@ def uncorrelated(num_users: int, num_rx_ant: int, gains: ArrayLike = 1.0) -> np.
     """Return ``[K, N, N]`` identity matrices, each scaled by its user's (linear) gain."""
     num_users = checks.integer("num_users", num_users, 1, checks.MAX_USERS)
     num_rx_ant = checks.integer("num_rx_ant", num_rx_ant, 1, checks.MAX_ANTENNAS)
+    checks.integer("the size K N^2", num_users * num_rx_ant**2, 1, checks.MAX_ENTRIES)
     return _gains(gains, num_users) * np.eye(num_rx_ant, dtype=np.complex128)
 
 
@@ -42,6 +43,7 @@ def local_scattering(
     half_width = np.sqrt(3) * checks.number("angular_spread (in radians)", angular_spread, 0, np.pi)
     nominal = _real_vector("angles", angles)
     checks.integer("the number of angles (one a user)", len(nominal), 1, checks.MAX_USERS)
+    checks.integer("the size K N^2", len(nominal) * num_rx_ant**2, 1, checks.MAX_ENTRIES)
 
     # Gauss-Legendre quadrature is exact to rounding with a node for each radian that the phase can turn.
     phase_step = 2 * np.pi * spacing

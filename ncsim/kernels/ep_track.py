@@ -10,7 +10,6 @@ from typing import Any
 from typing import Any as Tile
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ncsim.fading.correlation import is_uncorrelated
 from ncsim.fading.windows import OWN_SHARE, SITE_DAMPING, TOLERATED_SCATTER, Windows, looseness
@@ -36,11 +35,10 @@ from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices
 from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
-from ncsim.support.threads import get_num_threads
+from ncsim.support.threads import get_num_threads, one_blas_thread
 
 # The messages of the frames that are tracked together take about this many numbers.
 _CHUNK_ITEMS = 2**24
-_libraries = functools.cache(ThreadpoolController)
 
 
 class Tracker(Detector):
@@ -89,7 +87,7 @@ class Tracker(Detector):
         at_once, piece = (frame * max(1, _CHUNK_ITEMS // (n * frame * items)) for n in (1, 4 * threads))
         turn = threads * piece
         apart = len(todo) // turn * turn if turn * items <= 4 * _CHUNK_ITEMS else 0
-        with _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             parallel.share(task, apart, piece, tile_items, piece * items)
             for first in range(apart, len(todo), at_once):
                 task(slice(first, first + at_once))

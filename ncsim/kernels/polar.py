@@ -19,7 +19,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from ncsim.kernels.simd import parallel
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import exp, fma, log, maximum, minimum, splat, where
-from ncsim.kernels.simd.linalg import copy, fill, pick
+from ncsim.kernels.simd.linalg import copy, fill, pick, scale
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import real_tile, real_view
 
@@ -56,6 +56,8 @@ def leaves(flips: np.ndarray, limits: np.ndarray, first: int = 0) -> list[tuple[
 
 def decode(llr: np.ndarray, tree: Tree, list_size: int, early_exit: bool, penalty: float) -> np.ndarray:
     """Return the wanted bits, positive for a 1, of the best path. One that fails the CRC has a ``penalty``.
+
+    They are ±1, or ±1/2 if that path fails it.
 
     With an ``early_exit``, a list of one stands if it passes the CRC, and ends with a lower metric than any choice
     that it passed over had. Metrics only grow, so it would then lead a longer list from start to end. The CRC alone
@@ -104,6 +106,7 @@ def _polar(out: np.ndarray, packets: np.ndarray, tree: Tree, paths: int, penalty
             metric = metrics[path] + where(syndromes[path] > 0.0, penalty, 0.0)
             best, lowest = where(metric < lowest, path, best), minimum(metric, lowest)
         _read_inputs(decided[group], bits, best, tree.wanted)
+        scale(decided[group, : len(tree.wanted)], where(pick(syndromes, best) > 0.0, 0.5, 1.0))
         decided[group, len(tree.wanted)] = where(syndromes[0] > 0.0, 0.0, passed_over - metrics[0])
 
 

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import asdict
 from typing import Any, Self
 
 import keras
@@ -11,6 +12,7 @@ from keras.src.backend.common.global_state import get_global_attribute
 from sionna.phy.block import Object as SionnaObject
 
 from ncsim.catalog.importing import default_precision
+from ncsim.catalog.traffic import Traffic
 from ncsim.constellations.constellation import Constellation
 from ncsim.layers.settings import Adjustable
 from ncsim.support import InputError, notices
@@ -95,6 +97,8 @@ class Configured(Adjustable):
 def _encode(value: Any) -> Any:
     if isinstance(value, Constellation):
         return {"users": [_encode(user) for user in value.users]}
+    if isinstance(value, Traffic):
+        return {"law_of_gains": asdict(value)}
     carried, is_large = _carried.get(), isinstance(value, np.ndarray) and value.size > 2**16
     if carried is not None and (is_large or not (_is_plain(value) or isinstance(value, dict | list))):
         carried.append(value)
@@ -128,6 +132,8 @@ def _decode(value: Any) -> Any:
         return carried[value["carried"]]
     if set(value) == {"users"}:
         return Constellation(_decode(value["users"]))
+    if set(value) == {"law_of_gains"}:
+        return Traffic(**value["law_of_gains"])
     if set(value) == {"real", "imag"}:
         return np.array(value["real"]) + 1j * np.array(value["imag"])
     if set(value) == {"array", "dtype"}:
@@ -143,7 +149,7 @@ def _is_plain(value: object) -> bool:
         return all(isinstance(item, int | float | str) for item in value)
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biufc"
-    return value is None or isinstance(value, int | float | complex | str | keras.layers.Layer)
+    return value is None or isinstance(value, int | float | complex | str | Traffic | keras.layers.Layer)
 
 
 def _is_same(a: Any, b: Any) -> bool:

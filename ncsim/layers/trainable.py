@@ -96,6 +96,11 @@ class ConstellationLayer(Layer):
         """The current points ``[K, M, T]``, in this layer's precision."""
         return tf.cast(self.points_in_double(), self.cdtype)
 
+    @property
+    def fixed_points(self) -> Constellation:
+        """The current points, as a plain constellation."""
+        return self.constellation if self.learned is None else self.learned.freeze()
+
     def points_in_double(self) -> tf.Tensor:
         """Return the current points ``[K, M, T]`` as complex128."""
         return tf.constant(self.constellation.points) if self.learned is None else self.learned.call()

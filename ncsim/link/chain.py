@@ -1,7 +1,7 @@
 """The end-to-end link."""
 
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
@@ -12,34 +12,12 @@ from ncsim.layers.base import TensorLike, as_tensor, serializable
 from ncsim.layers.graphs import require
 from ncsim.layers.shapes import broadcast_blocks, unflatten
 from ncsim.link import receiving
+from ncsim.link.frames import Frames
 from ncsim.link.parts import Assembly
 from ncsim.link.sending import Sender
 from ncsim.support import InputError
 from ncsim.support.overrides import overrides
 from ncsim.support.shapes import require_shape
-
-
-class Frames(NamedTuple):
-    """All that happened to F frames.
-
-    Attributes:
-        b, b_hat: ``[F, K, k]``, the bits sent and decided; zero where a smaller user is padded.
-        indices, indices_hat: ``[F, K, blocks]``, the points sent and those decided in the first pass.
-        llr: ``[F, K, blocks, B]`` of the first pass; ``None`` without soft outputs or labels.
-        log_posterior: ``[F, K, blocks, M]`` of the first pass, if asked for.
-        y: ``[F, blocks, T, N]``.
-        no: the noise variance as the demapper got it, with the channel's ``extra_noise``; ``[F, 1]`` if each
-            frame has its own.
-    """
-
-    b: tf.Tensor
-    b_hat: tf.Tensor
-    indices: tf.Tensor
-    indices_hat: tf.Tensor
-    llr: tf.Tensor | None
-    log_posterior: tf.Tensor | None
-    y: tf.Tensor
-    no: tf.Tensor
 
 
 @serializable
@@ -50,6 +28,8 @@ class Link(Assembly):
     returns ``(b, b_hat)``, each ``[batch_size, K, k]``. A frame is one packet from every user; without a
     code it is 100 blocks. Links with the same seed see the same bits, channels and noise. The SNR is one
     number, or one for each frame. Each argument but the precision is an attribute that may be assigned.
+    With traffic or a check, the call returns the packets that were sent, ``[packets, 1, k]``, and one that was not
+    accepted is wrong.
 
     Args:
         mapper: a ``Mapper``.
@@ -63,6 +43,10 @@ class Link(Assembly):
         extrinsic_scale: multiplies the demapper's extrinsic LLRs on their way to the decoder, in every pass.
         noise_error_db: by how much the noise variance that the demapper gets is too high.
         extra_noise: what is added to that variance, in place of the channel's own ``extra_noise``.
+        traffic: a ``Traffic``, if users may be silent or shadowed.
+        frame_gains: with traffic, whether the receiver has the gains "estimated", "known" or "ignored", and so 1.
+        crc: the last 6, 11, 16 or 24 of the code's k bits are a check. Eb/N0 then counts the rest.
+        activity_detector: what estimates the gains; by default an ``ActivityDetector``.
         precision: that of the returned bits; the mapper's by default.
     """
 
@@ -79,6 +63,8 @@ class Link(Assembly):
         snr_db = self.ebno_to_snr(tf.cast(ebno_db, tf.float64)) if snr_db is None else snr_db
         batch_size, snr_db = self._checked(batch_size, snr_db)
         frames = self.simulate(batch_size, snr_db, first_frame=self.advance(batch_size))
+        if self.judges_packets:
+            return frames.sent_packets()
         if len(set(self.framing.packet_bits)) > 1:
             return self._without_padding(frames.b), self._without_padding(frames.b_hat)
         return frames.b, frames.b_hat
@@ -103,20 +89,27 @@ class Link(Assembly):
         first_frame, stream = (tf.cast(self.convert(value), tf.int64) for value in (first_frame, stream))
         no, sender = self.framing.snr_to_no(snr_db[:, None] if snr_db.shape.rank else snr_db), self._sender()
 
-        b, indices, x, seeds = sender.send(batch_size, first_frame, stream)
-        y = sender.fade(x, no, seeds)
-        no = self._told_noise(no)
+        b, indices, x, gains, seeds = sender.send(batch_size, first_frame, stream)
+        y = sender.fade(x, gains, no, seeds)
+        no = self._told_noise(no, y)
         if overrides(self, "receive"):
             given = [y, no, *[_by_user(indices)] * self.demapper.needs_indices]
-            detected, b_hat = receiving.through(
-                lambda: self.receive(*given), self, y, no, indices, posteriors
-            )
+            found = receiving.through(lambda: self.receive(*given), self, y, no, indices, posteriors)
         else:
-            detected, b_hat = receiving.receive(self, y, no, indices, posteriors)
+            found = receiving.receive(self, y, no, indices, gains, posteriors)
 
-        return Frames(b, b_hat, *map(_by_user, (indices, *detected)), y, no)  # type: ignore[call-arg]
+        frames = Frames(b, found.b_hat, *map(_by_user, (indices, *found.first)), y, no)  # type: ignore[call-arg]
+        frames.gains, frames.gains_hat = gains, gains if found.gains_hat is None else found.gains_hat
+        frames.accepted = gains > 0 if found.accepted is None else found.accepted
+        return frames
 
-    def receive(self, y: TensorLike, no: TensorLike, indices: TensorLike | None = None) -> tf.Tensor:
+    def receive(
+        self,
+        y: TensorLike,
+        no: TensorLike,
+        indices: TensorLike | None = None,
+        gains: TensorLike | None = None,
+    ) -> tf.Tensor:
         """Detect and decode frames that were recorded or faded elsewhere, and return ``b_hat [F, K, k]``.
 
         ``simulate`` runs an override of it, and reports the first detection that this makes of all the frames.
@@ -126,6 +119,7 @@ class Link(Assembly):
             no: the noise variance that the demapper gets: one number, or ``[F]``, or ``[F, blocks]``. The link adds
                 nothing to it, so ``link.receive(frames.y, frames.no)`` is ``frames.b_hat``.
             indices: ``[F, K, blocks]``, the points that were sent, for a demapper that ``needs_indices``.
+            gains: ``[F, K]``, if the link's ``frame_gains`` are "known".
         """
         self._sender()  # Checks parts that have changed.
         y, no, points = as_tensor(y), as_tensor(no), self.mapper.constellation
@@ -141,7 +135,15 @@ class Link(Assembly):
             no = unflatten(broadcast_blocks("no", no, y, []), y)
         if indices is not None:
             require_shape("indices", indices := as_tensor(indices), K=points.num_users, blocks=blocks)
-        return receiving.receive(self, y, no, _by_user(indices))[1]
+        if (gains is not None) != (self.traffic is not None and self.frame_gains == "known"):
+            raise InputError(
+                'give gains [F, K] if the link has traffic and frame_gains="known", and only then'
+            )
+        if gains is not None:
+            require_shape("gains", gains := tf.cast(as_tensor(gains), tf.float64), K=points.num_users)
+            gains = tf.broadcast_to(gains, [tf.shape(y)[0], points.num_users])
+            require((gains >= 0) & (gains < np.inf), "gains must be finite and not negative")
+        return receiving.receive(self, y, no, _by_user(indices), gains).b_hat
 
     def with_demapper(self, demapper: Demapper) -> Self:
         """Return this link with another demapper, starting again from the first frame."""
@@ -151,7 +153,7 @@ class Link(Assembly):
             link = type(self)(**arguments)
         else:  # A subclass's own constructor is called as it was, and the link then gets this one's parts.
             link = type(self)(*self._construction.args, **self._construction.kwargs)
-            for name in ("mapper", "channel", "demapper", "code", "seed"):
+            for name in ("mapper", "channel", "demapper", "code", "seed", "activity_detector"):
                 setattr(link, name, arguments[name])
         for name, part in self._assigned_attributes().items():
             setattr(link, name, part)

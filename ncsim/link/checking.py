@@ -7,8 +7,10 @@ import numpy as np
 from sionna.phy import Block
 
 from ncsim.catalog.reuse_rules import check_reusable
+from ncsim.catalog.traffic import check_access
 from ncsim.channels.base import Channel
 from ncsim.codes.base import Code
+from ncsim.demappers.activity import ActivityDetector
 from ncsim.demappers.base import Demapper
 from ncsim.layers.mapper import Mapper
 from ncsim.support import InputError
@@ -38,7 +40,8 @@ def check_link(link: Any, reuse: bool = False) -> None:
         raise InputError("num_passes above 1 needs a code")
     if code is None and link.extrinsic_scale != 1:
         raise InputError("extrinsic_scale scales the decoder's input, so it needs a code")
-    if link.num_passes > 1 and not code.has_soft_decoder:
+    _check_traffic(link)
+    if link.num_passes > 1 and not code.has_soft_decoder and link._check is None:
         raise InputError(
             f"{type(code).__name__} has no soft decoder, which several passes need: take num_passes=1"
         )
@@ -54,7 +57,9 @@ def check_link(link: Any, reuse: bool = False) -> None:
         return
     tied = type(demapper).__name__ * bool(demapper.needs_frames or demapper.needs_channel)
     independent = getattr(channel, "independent_blocks", False)
-    check_reusable(code is not None, link.num_passes, type(channel).__name__, independent, tied)
+    check_reusable(
+        code is not None, link.num_passes, type(channel).__name__, independent, tied, link.judges_packets
+    )
     # A deal takes the bits from the points' labels, and goes from the interleaver's positions straight to the code.
     for kind, name in (("link", "simulate"), ("link", "receive"), ("mapper", "indices")):
         if overrides(getattr(link, kind, link), name):
@@ -64,6 +69,36 @@ def check_link(link: Any, reuse: bool = False) -> None:
         raise InputError(
             "the interleaver's own inverse does more than move LLRs and flip them: leave reuse out"
         )
+
+
+def _check_traffic(link: Any) -> None:
+    demapper, detector = link.demapper, link.activity_detector
+    needed = check_access(
+        link.mapper.constellation, link.traffic, link.frame_gains, link.crc, link.code and link.code.k
+    )
+    if needed > demapper.users_at_once:
+        raise InputError(
+            f"{needed} users must be detected at once, but the demapper has max_users={demapper.max_users}"
+        )
+    if link.judges_packets and overrides(link, "receive"):
+        raise InputError(
+            "the link's own receive cannot say which packets it accepts, so it takes no traffic or crc"
+        )
+    if detector is not None:
+        sizes = isinstance(detector, ActivityDetector) and (
+            detector.correlation.shape,
+            repr(detector.constellation),
+        )
+        if sizes != (tuple(demapper.correlation.shape), repr(demapper.constellation)):
+            raise InputError(
+                f"activity_detector must be an ActivityDetector of the demapper's sizes, got {detector!r}"
+            )
+    if link.traffic is not None and link.frame_gains != "ignored" and not demapper.needs_gains:
+        users = np.arange(len(demapper.correlation) if demapper.keeps_users else needed)
+        if demapper.for_users(users, np.ones(len(users))).constellation.num_users != len(users):
+            raise InputError(
+                f"{type(demapper).__name__}.for_users must return a demapper of the given users alone"
+            )
 
 
 def check_kinds(mapper: object, channel: object, demapper: object, code: object) -> None:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
+import numpy as np
+import tensorflow as tf
 from sionna.phy import Block
 
 from ncsim.catalog.framing import (
@@ -14,9 +16,12 @@ from ncsim.catalog.framing import (
     MIN_EXTRINSIC_SCALE,
     Framing,
 )
+from ncsim.catalog.traffic import FRAME_GAINS, Traffic, as_traffic, crc_length
 from ncsim.channels.base import Channel
 from ncsim.codes.base import Code
-from ncsim.demappers.base import Demapper
+from ncsim.demappers.activity import ActivityDetector
+from ncsim.demappers.base import Demapper, Detection
+from ncsim.fading.correlation import user_gains
 from ncsim.layers.base import Layer, TensorLike
 from ncsim.layers.configs import NO_LEGACY_H5
 from ncsim.layers.interleaver import BitInterleaver
@@ -25,13 +30,24 @@ from ncsim.layers.random import RandomLayer
 from ncsim.layers.settings import Setting
 from ncsim.layers.source import BinarySource
 from ncsim.link.checking import check_kinds, check_link
+from ncsim.link.crc import PacketCheck
 from ncsim.link.summary import chain_table
 from ncsim.support import InputError, checks
 from ncsim.support.overrides import overrides
 
-_PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper")
+_PARTS = ("source", "code", "interleaver", "mapper", "channel", "demapper", "activity_detector")
 # A config holds these only where they differ from their defaults.
-_LATER = {"extrinsic_scale": 1, "noise_error_db": 0, "extra_noise": None}
+_LATER: dict[str, Any] = {"extrinsic_scale": 1, "noise_error_db": 0, "extra_noise": None}
+_LATER |= {"traffic": None, "frame_gains": "estimated", "crc": 0, "activity_detector": None}
+
+
+class Reception(NamedTuple):
+    """What a receiver made of F frames: its first detection, and what ``Frames`` has under the other three names."""
+
+    first: Detection
+    b_hat: tf.Tensor
+    accepted: tf.Tensor | None = None
+    gains_hat: tf.Tensor | None = None
 
 
 class Assembly(RandomLayer, keras.Model):
@@ -47,6 +63,10 @@ class Assembly(RandomLayer, keras.Model):
     extrinsic_scale = Setting(partial(checks.number, low=MIN_EXTRINSIC_SCALE, high=MAX_EXTRINSIC_SCALE))
     noise_error_db = Setting(partial(checks.number, low=-MAX_NOISE_ERROR_DB, high=MAX_NOISE_ERROR_DB))
     extra_noise = Setting(lambda name, value: None if value is None else checks.number(name, value, 0))
+    traffic = Setting(lambda name, value: None if value is None else as_traffic(name, value))
+    frame_gains = Setting(partial(checks.choice, known=FRAME_GAINS))
+    crc = Setting(crc_length)
+    activity_detector: Setting[ActivityDetector | None] = Setting()
 
     def __init__(
         self,
@@ -60,6 +80,10 @@ class Assembly(RandomLayer, keras.Model):
         extrinsic_scale: float = 1.0,
         noise_error_db: float = 0.0,
         extra_noise: float | None = None,
+        traffic: Traffic | None = None,
+        frame_gains: str = "estimated",
+        crc: int | None = None,
+        activity_detector: ActivityDetector | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -72,6 +96,12 @@ class Assembly(RandomLayer, keras.Model):
             code.n, mapper.constellation.num_bits, precision=self.precision
         )
         self.mapper, self.channel, self.demapper = mapper, channel, demapper
+        self.traffic, self.frame_gains, self.crc, self.activity_detector = (
+            traffic,
+            frame_gains,
+            crc,
+            activity_detector,
+        )
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -89,11 +119,34 @@ class Assembly(RandomLayer, keras.Model):
     @cached_property
     def framing(self) -> Framing:
         """The layout of a frame, as a ``Framing``."""
-        return Framing(self.mapper.constellation, *(() if self.code is None else (self.code.k, self.code.n)))
+        lengths = () if self.code is None else (self.code.k - self.crc, self.code.n)
+        return Framing(self.mapper.constellation, *lengths)
+
+    @property
+    def judges_packets(self) -> bool:
+        """Whether it has traffic or a check, so that a packet can be lost although its bits are right."""
+        return self.traffic is not None or self.crc > 0
+
+    @cached_property
+    def _check(self) -> PacketCheck | None:
+        if self.code is None or not (self.crc or (self.traffic and self.code.has_check)):
+            return None
+        return PacketCheck(self.code, self.crc, self.mapper.constellation.num_users)
+
+    @cached_property
+    def _searcher(self) -> Any:
+        """The activity detector. By default it assumes what the demapper does."""
+        if self.activity_detector is not None or self.traffic is None:
+            return self.activity_detector
+        traffic = self.traffic.assumed(getattr(self.channel, "independent_blocks", False))
+        return ActivityDetector(self.demapper.fixed_points, self.demapper.correlation, traffic)
 
     def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:
         """Print the stages in the order that a frame passes them, with their output shapes."""
         parts = {name: getattr(self, name) for name in _PARTS}
+        parts["activity_detector"] = (
+            self._searcher if self.traffic and self.frame_gains == "estimated" else None
+        )
         (print_fn or print)(chain_table(self.name, self.framing, self.demapper.correlation.shape[1], parts))
 
     def arguments(self) -> dict[str, Any]:
@@ -130,9 +183,20 @@ class Assembly(RandomLayer, keras.Model):
             if not part.built and overrides(type(part), "build"):
                 part._create_weights()
 
-    def _told_noise(self, no: TensorLike) -> TensorLike:
-        """Return the variance that the demapper gets, where the true one is ``no``."""
-        return no * 10 ** (self.noise_error_db / 10) + self._extra_noise()
+    def _told_noise(self, no: TensorLike, y: tf.Tensor | None = None) -> TensorLike:
+        """Return the variance that the demapper gets, where the true one is ``no``.
+
+        The extra noise is that of all users at a gain of 1. With traffic, it follows the power in each frame of ``y``.
+        """
+        no, extra = no * 10 ** (self.noise_error_db / 10), self._extra_noise()
+        if extra and self.traffic is not None and y is not None:
+            power = tf.cast(tf.reduce_mean(tf.abs(y) ** 2, [1, 2, 3])[:, None], tf.float64)
+            extra *= (
+                tf.maximum(power - no, 0)
+                * y.shape[2]
+                / user_gains(np.asarray(self.demapper.correlation)).sum()
+            )
+        return no + extra
 
     def _extra_noise(self) -> float:
         if self.extra_noise is not None or not isinstance(self.channel, Channel):

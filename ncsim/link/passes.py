@@ -8,7 +8,7 @@ from ncsim.codes.base import Code
 from ncsim.support.overrides import overrides
 
 # A frame leaves the loop once the decoder expects fewer bit errors than this in it.
-_CONVERGED_ERRORS = 1e-3
+CONVERGED_ERRORS = 1e-3
 
 
 def decode_in_passes(
@@ -26,7 +26,7 @@ def decode_in_passes(
     latest, extrinsic = code.decode_soft(llr)
     kept, active = llr if own else latest, tf.range(tf.shape(llr)[0])
     for _ in range(1, num_passes):
-        doubtful = tf.reduce_sum(tf.sigmoid(-tf.abs(latest)), [1, 2]) > _CONVERGED_ERRORS
+        doubtful = tf.reduce_sum(tf.sigmoid(-tf.abs(latest)), [1, 2]) > CONVERGED_ERRORS
         active = tf.boolean_mask(active, doubtful)
         if tf.executing_eagerly() and not len(active):
             break

@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from ncsim.demappers.base import Detection
 from ncsim.demappers.calling import detect
-from ncsim.link.parts import Assembly
+from ncsim.link import unscheduled
+from ncsim.link.parts import Assembly, Reception
 from ncsim.link.passes import decode_in_passes
 from ncsim.link.sending import as_blocks
 
@@ -16,16 +17,25 @@ _watched: ContextVar[dict[object, tuple[bool, list[Detection]]]] = ContextVar("w
 
 
 def receive(
-    link: Assembly, y: tf.Tensor, no: tf.Tensor, indices: tf.Tensor | None, posteriors: bool = False
-) -> tuple[Detection, tf.Tensor]:
-    """Return the first pass of detection, and the decided bits ``[F, K, k]``."""
+    link: Assembly,
+    y: tf.Tensor,
+    no: tf.Tensor,
+    indices: tf.Tensor | None,
+    gains: tf.Tensor | None,
+    posteriors: bool = False,
+) -> Reception:
+    """Return the first pass of detection, the decided bits ``[F, K, k]``, and the verdicts if there are any."""
+    if link.judges_packets:
+        return unscheduled.receive(link, y, no, indices, gains, posteriors)
     demapper, code, interleaver = link.demapper, link.code, link.interleaver
     posteriors, detections = _watched.get({}).get(_place(link, y), (posteriors, []))
     detections.append(first := detect(demapper, y, no, indices, log_posterior=posteriors))
     if not link.mapper.constellation.has_labels:
-        return first, tf.zeros([tf.shape(y)[0], link.mapper.constellation.num_users, 0], link.rdtype)
+        return Reception(
+            first, tf.zeros([tf.shape(y)[0], link.mapper.constellation.num_users, 0], link.rdtype)
+        )
     if code is None or interleaver is None:
-        return first, tf.cast(_as_packets(link, demapper.bit_decisions(first)), link.rdtype)
+        return Reception(first, tf.cast(_as_packets(link, demapper.bit_decisions(first)), link.rdtype))
 
     def for_decoder(extrinsic: tf.Tensor) -> tf.Tensor:
         return interleaver.inverse(_as_packets(link, link.extrinsic_scale * extrinsic))
@@ -37,8 +47,14 @@ def receive(
         found = detect(demapper, tf.gather(y, frames), own_no, own, prior_llr=prior)
         return for_decoder(found.llr - prior)
 
-    decoded = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)
-    return first, tf.cast(decoded > 0, link.rdtype)
+    if code.has_check and link.num_passes == 1:
+        decoded, accepted = code.decode_checked(for_decoder(first.llr))
+    else:
+        decoded, accepted = (
+            decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes),
+            None,
+        )
+    return Reception(first, tf.cast(decoded > 0, link.rdtype), accepted)
 
 
 def through(
@@ -48,14 +64,16 @@ def through(
     no: tf.Tensor,
     indices: tf.Tensor,
     posteriors: bool,
-) -> tuple[Detection, tf.Tensor]:
+) -> Reception:
     """As :func:`receive`, by the user's ``own`` method. Only if that never detects all the frames is it done here."""
     token = _watched.set({_place(link, y): (posteriors, detections := list[Detection]())})
     try:
         b_hat = own()
     finally:
         _watched.reset(token)
-    return (detections or [detect(link.demapper, y, no, indices, log_posterior=posteriors)])[0], b_hat
+    return Reception(
+        (detections or [detect(link.demapper, y, no, indices, log_posterior=posteriors)])[0], b_hat
+    )
 
 
 def _place(link: Assembly, y: tf.Tensor) -> object:

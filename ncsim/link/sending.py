@@ -1,11 +1,13 @@
 """A link's first two steps: send a batch of frames, and fade it."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
 from ncsim.channels.base import Channel
 from ncsim.channels.seeded import through
-from ncsim.layers.graphs import graph_function, in_xla
+from ncsim.layers.graphs import call_numpy, graph_function, in_xla
 from ncsim.layers.random import frame_seeds
 from ncsim.layers.source import uniform_integers
 from ncsim.link.parts import Assembly
@@ -25,13 +27,15 @@ class Sender:
         self._fading = graph_function(self._fade, x, no, seeds, autograph=False)
 
     def send(self, batch_size: tf.Tensor, first_frame: tf.Tensor, stream: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, and the channel's seeds."""
+        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, the gains and the channel's seeds."""
         parts = (self._link.source, self._link.code, self._link.interleaver, self._link.mapper)
         traced = all(part.traceable for part in parts if part is not None) and not in_xla()
         return (self._sending if traced else self._send)(batch_size, first_frame, stream)
 
-    def fade(self, x: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
-        """Return the received blocks ``[F, blocks, T, N]``."""
+    def fade(self, x: tf.Tensor, gains: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
+        """Return the received blocks ``[F, blocks, T, N]``. A gain scales a user's points, and so serves any channel."""
+        if self._link.traffic is not None:
+            x *= tf.cast(tf.sqrt(gains), x.dtype)[:, None, :, None]
         if isinstance(self._link.channel, Channel) and self._link.channel.traceable and not in_xla():
             return self._fading(x, tf.reshape(no, [-1, 1]), seeds)
         return self._fade(x, no, seeds)
@@ -40,10 +44,11 @@ class Sender:
         link, points, blocks = self._link, self._link.mapper.constellation, self._link.framing.num_blocks
         users, k = points.num_users, max(link.framing.packet_bits)
         seeds = frame_seeds(link.seed, stream, first_frame, count, 2 + users)
+        gains = tf.ones([count, users], tf.float64) if link.traffic is None else self._gains(seeds[2], users)
         if not points.has_labels:
             each = [uniform_integers(seeds[2 + i], [blocks], size) for i, size in enumerate(points.sizes)]
             b, indices = tf.zeros([count, users, 0], link.rdtype), tf.stack(each, -1)
-            return b, indices, link.mapper.map_indices(indices), seeds[1]
+            return b, indices, link.mapper.map_indices(indices), gains, seeds[1]
         drawn = k + (0 if link.interleaver is None else link.interleaver.num_padding)
         bits = tf.ensure_shape(
             link.source(tf.stack([count, users, drawn]), seeds=seeds[0]), [None, users, drawn]
@@ -51,10 +56,22 @@ class Sender:
         if link.code is None or link.interleaver is None:
             b = sent = bits * np.tile(points.bit_mask, blocks)
         else:
-            b = bits[..., :k]
-            sent = link.interleaver(link.code(b), bits[..., k:])
-        labels = as_blocks(link, sent)
-        return b, link.mapper.indices(labels), link.mapper(labels), seeds[1]
+            b, check = bits[..., :k], link._check
+            words = link.code(b) if check is None else (link.code(check.append(b)) + check.scramblers) % 2
+            sent = link.interleaver(words, bits[..., k:])
+        labels, b = (
+            as_blocks(link, sent),
+            b if link.traffic is None else b * tf.cast(gains > 0, b.dtype)[..., None],
+        )
+        return b, link.mapper.indices(labels), link.mapper(labels), gains, seeds[1]
+
+    def _gains(self, seeds: tf.Tensor, users: int) -> tf.Tensor:
+        law: Any = self._link.traffic
+        uniform = (tf.cast(uniform_integers(seeds, [users, 2], 2**30), tf.float64) + 0.5) / 2**30
+        (gains,) = call_numpy(
+            lambda u: [law.gains(u)], [uniform], [tf.float64], "Traffic", "export the receiver alone"
+        )
+        return tf.ensure_shape(gains, [None, users])
 
     def _fade(self, x: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
         link = self._link

@@ -19,6 +19,7 @@ def chain_table(name: str, framing: Framing, num_rx_ant: int, parts: Mapping[str
         ("interleaver", "interleaver", (num_users, blocks * bits)),
         ("mapper", "mapper", (blocks, num_users, time)),
         ("channel", "channel", (blocks, time, num_rx_ant)),
+        ("activity detector", "activity_detector", (num_users,)),
         ("demapper", "demapper", (blocks, num_users, bits) if bits else (blocks, num_users)),
         ("deinterleaver", "interleaver", (num_users, framing.coded_bits)),
         ("decoder", "code", packet),

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-MAX_USERS = 16
+MAX_USERS, MAX_DETECTED = 1024, 16
+#: Of all users' points, and of all their correlations: 256 MiB each.
+MAX_ENTRIES = 2**24
 MAX_COHERENCE_TIME = 32
 MAX_ANTENNAS = 256
 MAX_BITS = 14

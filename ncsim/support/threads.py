@@ -5,10 +5,14 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 from ncsim.support import checks
 
 _num_threads: int | None = None
+_libraries = functools.cache(ThreadpoolController)
 
 
 def set_num_threads(num_threads: int | None) -> None:
@@ -24,6 +28,11 @@ def get_num_threads() -> int:
     if os.environ.get("NUMBA_NUM_THREADS", "").isdigit():
         return max(1, int(os.environ["NUMBA_NUM_THREADS"]))
     return open_cores()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Return a context for small matrices, on which the threads of BLAS would only wait for each other."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 def open_cores() -> int:

@@ -32,7 +32,8 @@ def build_constellation(
     users: int | None = None,
     coherence_time: int | None = None,
     bits: int | Sequence[int] | None = None,
-    precoder_type: int = 1,
+    precoder_type: int | str = 1,
+    signal_dim: int | None = None,
     axes: str | None = None,
     variable: str | None = None,
 ) -> Constellation:
@@ -51,7 +52,14 @@ def build_constellation(
             f"bits takes one number, or one for each of {users} users, got {listed}. "
             f"To compare sizes in a run, write --sweep bits={listed}"
         )
+    if signal_dim is not None and precoder_type != "random":
+        raise InputError("signal-dim is the dimension of random subspaces: add --precoder-type random")
     family = ConstellationSpec.named(source) if isinstance(source, str) else None
+    if precoder_type == "random" and family is None:
+        base = build_constellation(
+            source, users=1, coherence_time=signal_dim, bits=bits, axes=axes, variable=variable
+        )
+        return ncsim.signatures(base, users or DEFAULT_USERS, coherence_time or 2 * base.coherence_time)
     if isinstance(source, str) and family is None:
         return _from_file(source, users, coherence_time, per_user, precoder_type, axes, variable)
     if axes is not None or variable is not None:
@@ -64,7 +72,7 @@ def build_constellation(
 
     users = DEFAULT_USERS if users is None else users
     coherence_time = DEFAULT_COHERENCE_TIME if coherence_time is None else coherence_time
-    return family.build(users, coherence_time, per_user, precoder_type)
+    return family.build(users, coherence_time, per_user, precoder_type, signal_dim)
 
 
 def _from_file(
@@ -72,7 +80,7 @@ def _from_file(
     users: int | None,
     coherence_time: int | None,
     bits: list[int],
-    precoder_type: int,
+    precoder_type: int | str,
     axes: str | None,
     variable: str | None,
 ) -> Constellation:

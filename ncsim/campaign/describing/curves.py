@@ -19,10 +19,17 @@ from ncsim.catalog.links import LinkSpec
 from ncsim.catalog.metrics import MetricSpec, column_of
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.catalog.spec import Spec
+from ncsim.catalog.traffic import ActivitySpec, Traffic
 from ncsim.constellations.constellation import Constellation
 
 #: The kinds of part that can be the user's own, and the field of a ``Job`` that holds each.
-PARTS = {"code": "code", "channel": "channel", "demapper": "receiver", "link": "link"}
+PARTS = {
+    "code": "code",
+    "channel": "channel",
+    "demapper": "receiver",
+    "link": "link",
+    "activity_detector": "searcher",
+}
 #: Each metric of the user's is a part too. Its kind is this, and then its column.
 METRIC = "metric."
 #: The entry of a witness's state for the files of a part that is given as ``module:name``.
@@ -61,7 +68,8 @@ class CurveInfo(BaseModel):
         superseded: whether a part has changed since, and the curve was started anew beside this one.
         revisions: by kind of part, the corrections of ncsim that these counts have, where there are any.
         outdated: whether they lack a correction that this ncsim has.
-        max_rate, code_rate: the bits a channel use of all users, before and after the code's redundancy.
+        max_rate, code_rate: the bits a channel use of all users, before and after the code's redundancy. The
+            second counts the payloads of those that send, on average.
         matrices: the user's own correlation, for the limits, as base64 of little-endian complex singles.
     """
 
@@ -154,6 +162,12 @@ class CurveInfo(BaseModel):
         return self.scenario.get("reuse", 1)
 
     @property
+    def traffic(self) -> Traffic | None:
+        """The law of the frames' gains, unless all are 1."""
+        law = {name: self.scenario[name] for name in vars(Traffic()) if name in self.scenario}
+        return Traffic(**law) if law else None
+
+    @property
     def round_frames(self) -> int:
         """The fewest frames that can be counted: a frame, or with reuse a group, of each draw of the correlation."""
         return self.scenario["draws"] * (1 if self.reuse == 1 else GROUP_FRAMES)
@@ -174,6 +188,7 @@ class Job:
         link: the user's link, if the other fields do not describe all of it.
         run: names the run, if a part is the user's. Nothing that was built for one run serves another.
         metrics: the user's own, by column.
+        searcher: the activity detector, if the gains are estimated.
     """
 
     info: CurveInfo
@@ -187,6 +202,7 @@ class Job:
     link: LinkSpec | None = None
     run: str = ""
     metrics: dict[str, MetricSpec] = field(default_factory=dict)
+    searcher: ActivitySpec | None = None
 
     @property
     def own_parts(self) -> dict[str, Spec]:

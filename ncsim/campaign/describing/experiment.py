@@ -45,6 +45,11 @@ _NEEDS: dict[str, tuple[Callable[[Job], bool], str]] = {
     "soft": (lambda job: job.receiver.is_soft, "needs posteriors, but these demappers only decide"),
     "exact": (lambda job: job.receiver.is_exact, "is measured on a link with an ExactDemapper: add one"),
     "code": (lambda job: job.code.k is not None, "needs the lengths of a code: take another code than none"),
+    "verdicts": (
+        lambda job: bool(job.info.traffic or "crc" in job.info.scenario),
+        "needs crc, activity or active",
+    ),
+    "traffic": (lambda job: job.info.traffic is not None, "needs activity, active or shadowing-db"),
 }
 
 

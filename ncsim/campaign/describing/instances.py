@@ -15,7 +15,7 @@ from ncsim.constellations.constellation import Constellation
 from ncsim.fading.correlation import is_uncorrelated, user_gains
 from ncsim.support import InputError
 
-_POINTS = ("constellation", "constellation_axes", "constellation_variable", "precoder_type")
+_POINTS = ("constellation", "constellation_axes", "constellation_variable", "precoder_type", "signal_dim")
 _FADING = ("fading", "gains", "draws", *SCATTERING, *MATRICES)
 
 
@@ -106,8 +106,7 @@ def mismatch(
 
 def _points_of(layer: Any) -> Constellation:
     """Return the points that a link or a demapper has now."""
-    layer = layer.mapper if isinstance(layer, ncsim.Link) else layer
-    return layer.constellation if layer.learned is None else layer.learned.freeze()
+    return (layer.mapper if isinstance(layer, ncsim.Link) else layer).fixed_points
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

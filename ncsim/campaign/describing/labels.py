@@ -10,6 +10,8 @@ from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
 _FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
+# Where some curves of a code lack one of these, the others show it.
+_OPTIONAL = (*FLAGS, "activity", "active", "shadowing_db", "crc")
 _SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
 
 
@@ -52,8 +54,7 @@ def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
     }
     if key == "reuse":
         return len({info.reuse for info in infos}) > 1
-    # A code's length also varies if some curves of that code leave it unset.
-    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in FLAGS}
+    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in _OPTIONAL}
     return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
 
 
@@ -61,6 +62,8 @@ def word(key: str, value: Any) -> str:
     """Return one setting as a legend or a title shows it."""
     if key.startswith("assume."):
         return f"assumes {key.partition('.')[2].replace('_', '-')}={spell(value)}"
+    if key == "frame_gains":
+        return f"gains {value}"
     if key in _SELF_EVIDENT:
         return "uncoded" if (key, value) == ("code", "none") else str(value)
     return f"{SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
@@ -69,7 +72,11 @@ def word(key: str, value: Any) -> str:
 def shared_settings(infos: Sequence[CurveInfo]) -> str:
     """Return the main settings that all the curves have in common."""
     keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
-    values = {key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse")}
+    values = {
+        key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse", *_OPTIONAL[-4:])
+    }
     return ", ".join(
-        word(key, *found) for key, found in values.items() if len(found) == 1 and found != {"None"}
+        word(key, *found)
+        for key, found in values.items()
+        if len(found) == 1 and not found & {"None", spell(0.0)}
     )

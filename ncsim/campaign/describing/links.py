@@ -6,7 +6,8 @@ import numpy as np
 
 import ncsim
 from ncsim.campaign.describing.curves import Job
-from ncsim.catalog.demappers import DemapperSpec
+from ncsim.catalog.demappers import DemapperSpec, most_users
+from ncsim.catalog.importing import default_precision
 from ncsim.support import InputError
 from ncsim.support.loading import import_tensorflow
 
@@ -30,6 +31,12 @@ def build_link(job: Job, draw: int = 0) -> "Link":
         return link
     frame = job.info.num_blocks, job.constellation.coherence_time
     told, extra_noise, model = job.assumed.told(job.channel, channel, job.correlations[draw], draw, frame)
+    traffic, searcher = job.info.traffic, None
+    if traffic is not None and job.searcher is not None and str(job.searcher) != "covariance":
+        with default_precision(precision):
+            searcher = job.searcher._construct(
+                job.constellation, told, traffic.assumed(channel.independent_blocks)
+            )
     return ncsim.Link(
         mapper=ncsim.Mapper(job.constellation, precision=precision),
         channel=channel,
@@ -40,6 +47,9 @@ def build_link(job: Job, draw: int = 0) -> "Link":
         extrinsic_scale=job.info.settings["extrinsic_scale"],
         noise_error_db=job.assumed.noise_db,
         extra_noise=extra_noise,
+        traffic=traffic,
+        activity_detector=searcher,
+        **{name: scenario[name] for name in ("frame_gains", "crc") if name in scenario},
     )
 
 
@@ -52,4 +62,6 @@ def build_demapper(
         arguments["output"] = "symbol"
     if not spec.is_soft:
         arguments["hard_out"] = True
+    if job.info.traffic and not spec.is_custom:
+        arguments["max_users"] = most_users(spec.name, job.constellation, correlation, spec.options)
     return spec.build(job.constellation, correlation, channel, **arguments)

@@ -20,10 +20,12 @@ from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import DemapperSpec, check_frame
 from ncsim.catalog.framing import MAX_SNR_DB, MIN_SNR_DB, Framing
-from ncsim.catalog.metrics import column_of, entry_of
+from ncsim.catalog.metrics import column_of, entry_of, needs_posteriors
 from ncsim.catalog.spec import Spec
+from ncsim.catalog.traffic import check_access
 from ncsim.catalog.values import as_list
 from ncsim.constellations.constellation import Constellation
+from ncsim.constellations.geometry import signal_space
 from ncsim.fading.correlation import is_uncorrelated
 from ncsim.support import InputError, checks
 
@@ -55,13 +57,18 @@ class Resolver:
                 "draws averages over random angles: it needs correlated fading with no angles given"
             )
         correlations = self._correlations(s, constellation.num_users)
-        framing, time = Framing(constellation, code.k, code.n), constellation.coherence_time
+        traffic, searcher = s.traffic, parts.get("activity_detector")
+        at_once = check_access(constellation, traffic, s.frame_gains, s.crc, code.k)
+        framing, time = (
+            Framing(constellation, code.k and code.k - s.crc, code.n),
+            constellation.coherence_time,
+        )
         frame = (correlations[0], framing.num_blocks, time, s.precision)
         assumed = self._assumptions(s, channel, parts["demapper"], frame)
         # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
         true = correlations[0] + channel.places_users * np.abs(correlations[0]).max()
         told = true if assumed.shapes is None else assumed.shapes[0]
-        receiver = parts["demapper"].checked(constellation, told, s.backend)
+        receiver = parts["demapper"].checked(constellation, told, s.backend, at_once)
         _check_metrics(s, constellation, true)
         channel = self._once(ChannelSpec.checked, channel, *frame)
         if receiver.tracks and not channel.independent_blocks:
@@ -72,11 +79,16 @@ class Resolver:
         mismatched = instances.mismatch(receiver, channel, s.draws, *frame)
         if not mismatched and link is None and (stock := receiver.from_catalog(s.precision)) is not receiver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
-            receiver = stock.checked(constellation, told, s.backend)
+            receiver = stock.checked(constellation, told, s.backend, at_once)
         if reused:
             tied = receiver.name * receiver.tracks
             reuse_rules.check_reusable(
-                code.k is not None, s.passes, channel.name, channel.independent_blocks, tied
+                code.k is not None,
+                s.passes,
+                channel.name,
+                channel.independent_blocks,
+                tied,
+                bool(traffic or s.crc),
             )
 
         scenario = {
@@ -92,6 +104,7 @@ class Resolver:
         scenario |= {} if str(channel) == DEFAULT_CHANNEL else {"channel": str(channel)}
         scenario |= {"reuse": s.reuse} if reused else {}
         scenario |= {} if s.extrinsic_scale == 1 else {"extrinsic_scale": s.extrinsic_scale}
+        scenario |= _access(s, searcher)
         scenario |= assumptions.stored(s, assumed) | {f"assume.{name}": "its own" for name in mismatched}
         scenario |= {"assume.correlation_digest": digest(assumed.shapes)} if assumed.whole else {}
         scenario |= {} if link is None else {"link": link.label}
@@ -109,19 +122,22 @@ class Resolver:
             num_blocks=framing.num_blocks,
             packet_bits=framing.packet_bits,
             max_rate=sum(map(math.log2, constellation.sizes)) / time,
-            code_rate=sum(framing.packet_bits) / framing.num_blocks / time,
+            code_rate=sum(framing.packet_bits)
+            / framing.num_blocks
+            / time
+            * (traffic.share(constellation.num_users) if traffic else 1),
             independent_blocks=channel.independent_blocks,
             matrices=base64.b64encode(correlations.astype("<c8").tobytes()).decode() if stored else "",
         )
         metrics: Parts = {column_of(spec): spec.loaded() for spec in s.parts("metrics")}
         sized = constellation, correlations, receiver, _batch_size(info, constellation)
-        job = Job(info, *sized, code, channel, assumed, link, metrics=metrics)
+        job = Job(info, *sized, code, channel, assumed, link, metrics=metrics, searcher=searcher)
         info = info.with_versions(
             {kind: self._version(part) for kind, part in job.own_parts.items()}
         ).revised()
         job = replace(job, info=info)
-        if reused and job.own_parts:  # Only the built parts know what they need.
-            build_link(job)._check_settings(reuse=True)
+        if (reused or traffic) and job.own_parts:  # Only the built parts know what they need.
+            build_link(job)._check_settings(reused)
         return Curve(job, _budget(s, info))
 
     def _with_instances(
@@ -181,7 +197,10 @@ class Resolver:
         return self._once(
             building.build_constellation,
             s.constellation if family is None else str(family),
-            **{name: getattr(s, name) for name in ("users", "coherence_time", "bits", "precoder_type")},
+            **{
+                name: getattr(s, name)
+                for name in ("users", "coherence_time", "bits", "precoder_type", "signal_dim")
+            },
             axes=s.constellation_axes,
             variable=s.constellation_variable,
         )
@@ -233,7 +252,8 @@ def _check_decoding(s: Settings, code: CodeSpec, receiver: DemapperSpec) -> None
         raise InputError("passes needs the code's decoder: take another code than none")
     if s.extrinsic_scale != 1 and code.k is None:
         raise InputError("extrinsic-scale scales the decoder's input: take another code than none")
-    if s.passes > 1 and not code.soft:
+    # A packet that passes a check helps the next pass without any LLRs.
+    if s.passes > 1 and not (code.soft or s.crc or (s.traffic and (code.name == "polar" or code.is_custom))):
         raise InputError(
             f"the code {code.name} has no soft decoder, which several passes need: take one pass"
         )
@@ -241,7 +261,29 @@ def _check_decoding(s: Settings, code: CodeSpec, receiver: DemapperSpec) -> None
         raise InputError(f"{receiver} gives only hard decisions, and a decoder needs LLRs: add --code none")
 
 
+def _access(s: Settings, searcher: Spec | None) -> dict[str, Any]:
+    """Return the settings of the traffic and of the check, where there are any."""
+    found: dict[str, Any] = {"crc": s.crc} if s.crc else {}
+    if s.traffic is None:
+        # A sweep of the shadowing may start at 0.
+        if (s.frame_gains, s.activity_detector) != (
+            "estimated",
+            "covariance",
+        ) and "shadowing_db" not in s.given():
+            raise InputError("frame-gains and activity-detector need activity, active or shadowing-db")
+        return found
+    if searcher is not None and not searcher.is_custom:
+        searcher = searcher.with_options(searcher.entry.clean(searcher.name, searcher.options))
+    found |= {name: value for name, value in vars(s.traffic).items() if value is not None}
+    return found | {"frame_gains": s.frame_gains} | ({"activity_detector": str(searcher)} if searcher else {})
+
+
 def _check_metrics(s: Settings, constellation: Constellation, correlation: np.ndarray) -> None:
+    for name in s.metrics if s.traffic else ():
+        if isinstance(name, str) and not entry_of(column_of(name)).counted:
+            raise InputError(
+                f"the metric {name} takes all users to send at a gain of 1: leave it or the traffic out"
+            )
     if not constellation.has_labels and "bit-gmi" in s.metrics:
         raise InputError(f"bit-gmi needs bits, and {constellation.num_points} points carry none")
     if "tv" in s.metrics:
@@ -263,6 +305,7 @@ def _signal(
         "constellation": building.name_of(s.constellation) if family is None else str(family),
         "constellation_digest": digest(constellation.points) if not family or family.entry.searched else None,
         "precoder_type": s.precoder_type,
+        **({"signal_dim": signal_space(constellation.users[0])[1]} if s.precoder_type == "random" else {}),
     }
 
 
@@ -310,9 +353,10 @@ def _budget(s: Settings, info: CurveInfo) -> Budget:
 
 def _batch_size(info: CurveInfo, constellation: Constellation) -> int:
     """Return a power of two that hides the cost of a call, yet keeps a batch short and its memory small."""
-    hypotheses = sum(constellation.sizes)
+    sizes = constellation.sizes[: None if needs_posteriors(info.scenario["metrics"]) else checks.MAX_DETECTED]
+    hypotheses = sum(sizes)
     if info.family in ("exact", "ncsim.demappers.exact:ExactDemapper") or "tv" in info.scenario["metrics"]:
-        hypotheses = max(hypotheses, math.prod(constellation.sizes) // 16)
+        hypotheses = max(hypotheses, math.prod(sizes) // 16)
     draws = 2 * (constellation.num_users + constellation.coherence_time) * info.scenario["antennas"]
     frames = min(
         2**23 // (max(hypotheses, draws) * info.num_blocks), 64 if info.scenario["code"] == "none" else 16

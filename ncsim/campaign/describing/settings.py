@@ -21,6 +21,7 @@ from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.entry import MAX_ITERATIONS
 from ncsim.catalog.metrics import MetricSpec
 from ncsim.catalog.spec import Spec
+from ncsim.catalog.traffic import FRAME_GAINS, MAX_SHADOWING_DB, ActivitySpec, Traffic, crc_length
 from ncsim.catalog.values import Dotted, as_list, literal, marked, spell, split_list
 from ncsim.constellations.constellation import Constellation, as_constellation
 from ncsim.fading.correlation import as_correlation
@@ -84,15 +85,19 @@ def _label(name: str, value: Any) -> str:
     return text(name, value)
 
 
-def _reuse(name: str, value: Any) -> int | str:
-    value = _single(name, value)
-    if not isinstance(value, str):
-        return integer(1, reuse_rules.MAX_REUSE)(name, value)
-    if value.strip().lower() != "auto":
-        raise InputError(
-            f"{name} must be auto or an integer from 1 to {reuse_rules.MAX_REUSE}, got {value!r}"
-        )
-    return "auto"
+def _integer_or(word: str, most: int) -> Check:
+    def check(name: str, value: Any) -> int | str:
+        if not isinstance(value := _single(name, value), str):
+            return integer(1, most)(name, value)
+        if value.strip().lower() != word:
+            raise InputError(f"{name} must be {word} or an integer from 1 to {most}, got {value!r}")
+        return word
+
+    return check
+
+
+def _crc(name: str, value: Any) -> int:
+    return crc_length(name, None if spelled(value) == "none" else _single(name, value))
 
 
 def _single(name: str, value: Any) -> Any:
@@ -241,6 +246,7 @@ def key_names(values: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
 _decibels = _set_of(_number(framing.MIN_SNR_DB, framing.MAX_SNR_DB))
 _OPTIONS = ", with options as name(option=value)."
 _SIGNAL, _CHANNEL, _LINK, _BUDGET = "Signal", "Channel", "Code and receiver", "Points and budget"
+_ACCESS = "Unscheduled users"
 
 
 class Settings(BaseModel):
@@ -262,7 +268,11 @@ class Settings(BaseModel):
     constellation_axes: str | None = setting(
         text, None, "AXES", _SIGNAL, "The order of the axes in the file, such as MT or KMT.")
     constellation_variable: str | None = setting(text, None, "NAME", _SIGNAL, "Which array of the file.")
-    precoder_type: int = setting(integer(1, 2), 1, "1|2", _SIGNAL, "The precoders that separate the users.")
+    precoder_type: int | str = setting(
+        _integer_or("random", 2), 1, "1|2|random", _SIGNAL,
+        "The precoders that separate the users. Random subspaces serve more users than T.")
+    signal_dim: int | None = setting(
+        integer(2, checks.MAX_COHERENCE_TIME), None, "D", _SIGNAL, "The dimension of those subspaces. Default: T/2.")
 
     channel: str | ChannelSpec = setting(
         _part(ChannelSpec), DEFAULT_CHANNEL, "NAME", _CHANNEL, f"{', '.join(CHANNELS)} or module:name{_OPTIONS}")
@@ -289,6 +299,18 @@ class Settings(BaseModel):
     correlation_axes: str | None = setting(
         text, None, "AXES", _CHANNEL, "The order of the axes in the file, such as KNN or NNK.")
     correlation_variable: str | None = setting(text, None, "NAME", _CHANNEL, "Which array of the file.")
+
+    activity: float | None = setting(_number(0, 1), None, "P", _ACCESS, "Each user sends in a frame with probability P.")
+    active: int | None = setting(
+        integer(0, checks.MAX_USERS), None, "A", _ACCESS, "Exactly A users send, drawn anew in each frame.")
+    shadowing_db: float = setting(
+        _number(0, MAX_SHADOWING_DB), 0, "S", _ACCESS, "Log-normal gains for each user and frame, in dB.")
+    frame_gains: str = setting(
+        _word(FRAME_GAINS), "estimated", "NAME", _ACCESS,
+        "The receiver has the frame's gains estimated, known, or ignored, which takes all for 1.")
+    activity_detector: str | ActivitySpec = setting(
+        _part(ActivitySpec), "covariance", "NAME", _ACCESS, f"What estimates them: covariance or module:name{_OPTIONS}")
+    crc: int = setting(_crc, 0, "6|11|16|24", _ACCESS, "The last bits of a packet are a check. Default: none.")
 
     demapper: tuple[DemapperSpec, ...] = setting(
         _many(lambda name, value: DemapperSpec.parse(value)), "ep,epak,mmse-sia,pocis", "LIST", _LINK,
@@ -331,7 +353,8 @@ class Settings(BaseModel):
     target_bler: float | None = setting(
         _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
     reuse: int | str = setting(
-        _reuse, 1, "R|auto", _BUDGET, "Each detected block serves R packets, which reaches rare errors sooner.")
+        _integer_or("auto", reuse_rules.MAX_REUSE), 1, "R|auto", _BUDGET,
+        "Each detected block serves R packets, which reaches rare errors sooner.")
     metrics: tuple[str | MetricSpec, ...] = setting(
         _metrics, "ser", "LIST", _BUDGET, f"What to measure and plot: {', '.join(METRICS)}, or module:name.")
     seed: int = setting(integer(0, checks.MAX_SEED), 0, "S", _BUDGET, "Fixes every random draw.")
@@ -352,13 +375,20 @@ class Settings(BaseModel):
         implied = any(getattr(self, name) is not None for name in (*SCATTERING, "correlation"))
         return self.fading or ("correlated" if implied else "uncorrelated")
 
+    @property
+    def traffic(self) -> Traffic | None:
+        """The law of the frames' gains, unless all are 1."""
+        found = Traffic(self.activity, self.active, self.shadowing_db)
+        return None if found == Traffic() else found
+
     def parts(self, kind: str) -> tuple[Spec, ...]:
-        """Return the demappers, the code, the channel, or the user's own "metrics"."""
+        """Return the demappers, the code, the channel, the activity detector, or the user's own "metrics"."""
         if kind == "metrics":
             return tuple(each for each in self.metrics if isinstance(each, Spec))
         others: dict[str, Spec] = {
             "code": CodeSpec.parse(self.code),
             "channel": ChannelSpec.parse(self.channel),
+            "activity_detector": ActivitySpec.parse(self.activity_detector),
         }
         return self.demapper if kind == "demapper" else (others[kind],)
 

@@ -22,13 +22,14 @@ from ncsim.catalog.codes import FLAGS, CodeSpec
 from ncsim.catalog.constellations import ConstellationSpec
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.spec import Spec
+from ncsim.catalog.traffic import ActivitySpec
 from ncsim.catalog.values import as_list
 from ncsim.support import InputError, notices
 
 Table = dict[str, Any]
 
 KINDS: dict[str, type[Spec]] = {
-    spec.kind: spec for spec in (DemapperSpec, CodeSpec, ChannelSpec, ConstellationSpec)
+    spec.kind: spec for spec in (DemapperSpec, CodeSpec, ChannelSpec, ConstellationSpec, ActivitySpec)
 }
 
 
@@ -71,7 +72,9 @@ def combinations(base: Table, sweep: Table, tables: Sequence[Table]) -> list[tup
         settings = Settings(
             **{key: value for key, value in overlay(base, own).items() if key not in idle} | own
         )
-        parts: Table = {"code": CodeSpec.parse(settings.code), "channel": ChannelSpec.parse(settings.channel)}
+        parts: Table = {kind: settings.parts(kind)[0] for kind in ("code", "channel")}
+        if settings.traffic and settings.frame_gains == "estimated":
+            parts["activity_detector"] = settings.parts("activity_detector")[0]
         if isinstance(settings.constellation, str) and (
             family := ConstellationSpec.named(settings.constellation)
         ):
@@ -122,14 +125,14 @@ def _refuse_idle_sweep(key: str, own_options: set[str]) -> NoReturn:
 
 
 def _idle(own: Table) -> list[str]:
-    """Return the shared settings that a curve's own fading or code leaves without meaning."""
-    idle = []
+    """Return the shared settings that a curve's own precoders, fading or code leaves without meaning."""
+    idle = ["signal_dim"] * (spelled(own.get("precoder_type", "random")) != "random")
     if spelled(own.get("fading")) == "uncorrelated":
         idle += ["angles", "spacing", "spread_deg", "draws", "correlation"]
     if "code" in own:
         code = CodeSpec.parse(Settings(code=own["code"]).code)
         idle += [flag for flag, option in FLAGS.items() if not code.takes(flag) or option in code.options]
-        idle += ["passes", "extrinsic_scale"] * (code.name == "none")
+        idle += ["passes", "extrinsic_scale", "crc"] * (code.name == "none")
     return idle
 
 

@@ -11,6 +11,7 @@ from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import ideal, statistics
 from ncsim.campaign.reporting.tally import BY_USER, REUSE, WEIGHTED, Moments, Tally
 from ncsim.catalog.metrics import METRICS, stored_as
+from ncsim.support.checks import MAX_DETECTED
 
 Columns = dict[str, Any]
 
@@ -26,6 +27,8 @@ class Estimates:
     def errors(self, column: str) -> Columns:
         """An error rate and its counts."""
         tally, unit = self._tally, METRICS[column].unit
+        if "sent" in tally.moments:
+            return self.events(column)
         size = METRICS[column].trials(self._bits, self._info.num_blocks)
         reused = unit != "symbol" and REUSE in tally.moments
         errors, trials = tally.errors(unit), size * (tally.decoded_frames if reused else tally.frames)
@@ -40,12 +43,37 @@ class Estimates:
             ends = statistics.error_interval(errors, tally.frames, size, burst)
         return counts | _named(column, errors.total / trials, *ends)
 
+    def events(self, column: str) -> Columns:
+        """A rate among the users that sent, or were silent, whose number is itself random; and its counts."""
+        entry, name = METRICS[column], stored_as(column)
+        errors, users = self._tally[name], self._tally[entry.among]
+        size = entry.trials(self._bits[:1], self._info.num_blocks)
+        names = (f"{entry.unit}s", name) if entry.unit else (f"{entry.among}_users", f"{column}_count")
+        counts = dict(zip(names, (size * int(users.total), int(errors.total)), strict=True))
+        counts.pop("sent_users", None)  # These are the packets.
+        if not users.total:
+            return counts
+        weighted = self._tally.moments.get(WEIGHTED + name, errors).total  # One user's count is 0 or 1.
+        equal, frames, trials = statistics.as_equal(errors, weighted, users, size)
+        # An unseen frame may lose all its packets, and so half of its bits, or find as many silent users as it can.
+        burst = (
+            MAX_DETECTED / trials
+            if entry.among == "silent"
+            else statistics.WORST_BURST
+            if entry.unit == "bit"
+            else 1
+        )
+        ends = statistics.error_interval(equal, frames, trials, burst)
+        return counts | _named(column, errors.total / size / users.total, *ends)
+
     def goodput(self, column: str) -> Columns:
         """The bits a channel use in packets without errors. For unequal packets, the users' intervals add up."""
         info, parts = self._info, [self]
         if len(set(self._bits)) > 1:
             parts = [Estimates(info, [own], self._bits[k : k + 1]) for k, own in enumerate(self._users())]
-        if not sum(info.packet_bits) or not all(part._tally.moments for part in parts):
+        if not sum(info.packet_bits) or not all(
+            part._tally.moments and part._tally.packets(1) for part in parts
+        ):
             return {}
         lost = [(part.errors("bler"), sum(part._bits)) for part in parts]
         kept = [sum((1 - own[f"bler{end}"]) * bits for own, bits in lost) for end in ("", "_high", "_low")]

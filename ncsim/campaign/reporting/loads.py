@@ -38,6 +38,10 @@ def limits_of(info: CurveInfo) -> list[Limit]:
     settings = info.settings
     if (part := settings.get("link") or settings["channel"]) != DEFAULT_CHANNEL:
         raise InputError(f"they hold for ncsim's own Rayleigh block fading, and not for {part}")
+    if info.traffic is not None:
+        raise InputError(
+            "they hold for users that all send at a fixed gain, and not with activity or shadowing"
+        )
     if settings["draws"] > 1:
         raise InputError("they hold for one correlation, and not for a mean over draws of the angles")
     if not sum(info.packet_bits):

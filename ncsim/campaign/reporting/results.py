@@ -160,7 +160,7 @@ class Results(Measured):
         """Return the main columns as text, for reading, and ``also`` the "bler" or the "goodput"."""
         rows, axis = self._table.to_dict("records"), self.axis()
         listed = [name for name in self.metrics if name in also or name not in ("bler", "goodput")]
-        if "reuse" in self._table:  # The counts no longer show this rate at a glance.
+        if {"reuse", "undetected"} & {*self._table}:  # The counts no longer show this rate at a glance.
             listed = list(dict.fromkeys(["bler", *listed]))
         text = {
             "curve": [row["label"] for row in rows],

@@ -33,19 +33,31 @@ def error_interval(errors: Moments, frames: float, size: float, burst: float = 1
     return min(low, total / frames), max(high, total / frames)
 
 
+def as_equal(errors: Moments, weighted: float, counts: Moments, size: int) -> tuple[Moments, float, float]:
+    """Return the errors, the number and the trials of equal samples that stand for samples of ``counts * size`` trials.
+
+    They are fewer, and have the same scatter about the rate. ``weighted`` is the sum of the errors times the counts.
+    """
+    samples, trials = counts.total**2 / counts.squares, size * counts.squares / counts.total
+    each = errors.total / counts.total
+    scatter = max(errors.squares - 2 * each * weighted + each**2 * counts.squares, 0)
+    return (
+        Moments(errors.total, min(errors.total**2 / samples + scatter, errors.total * trials)),
+        samples,
+        trials,
+    )
+
+
 def reuse_interval(
     errors: Moments, weighted: float, reuse: Moments, size: int, burst: float
 ) -> tuple[float, float]:
     """Return the interval of an error rate from groups whose blocks were reused.
 
     ``errors`` and ``reuse`` are the moments of the groups' errors and R, and ``weighted`` is the sum of their products.
-    Groups of unequal R count as fewer equal ones with the same scatter about the rate. A group's own rate has a long
-    upper tail, so the added group exceeds the worst one seen: the more, the fewer they are, and by a frame's ``burst``.
+    A group's own rate has a long upper tail, so the added group exceeds the worst one seen: the more, the fewer they
+    are, and by a frame's ``burst``.
     """
-    groups, trials = reuse.total**2 / reuse.squares, GROUP_FRAMES * size * reuse.squares / reuse.total
-    each = errors.total / reuse.total
-    scatter = max(errors.squares - 2 * each * weighted + each**2 * reuse.squares, 0)
-    equal = Moments(errors.total, min(errors.total**2 / groups + scatter, errors.total * trials))
+    equal, groups, trials = as_equal(errors, weighted, reuse, GROUP_FRAMES * size)
     unseen = (1 + _TAIL_GROUPS / groups) * errors.largest + burst * size
     low, high = error_interval(equal, groups, trials, unseen / trials)
     # Dealing only lowers the variance, so the widest interval that as many plain frames could have holds too.

@@ -22,6 +22,9 @@ NAMES = {
     "codeword_bits": "Bits a codeword, n",
     "decoder_iter": "Decoder iterations",
     "passes": "Passes of detection and decoding",
+    "active": "Active users",
+    "activity": "Probability that a user sends",
+    "shadowing_db": "Shadowing (dB)",
     "gains": "Gain (linear)",
     "spacing": "Antenna spacing (wavelengths)",
     "spread_deg": "Angular spread (degrees)",
@@ -36,6 +39,7 @@ NAMES = {
 _POINTS = ("constellation_digest", "correlation_digest", "assume.correlation_digest")
 _FOLLOWS = {
     "info_bits": ("codeword_bits",),
+    "shadowing_db": ("frame_gains", "activity_detector"),
     **dict.fromkeys(("users", "coherence_time"), ("user_bits", *_POINTS)),
     **dict.fromkeys(("user_bits", "precoder_type", "constellation"), _POINTS[:1]),
     **dict.fromkeys(("gains", "assume"), _POINTS[1:]),
@@ -44,9 +48,9 @@ _FOLLOWS = {
 
 def numbers(info: CurveInfo) -> dict[str, float]:
     """Return a curve's settings that are one number, and its parts' options as ``kind.option``."""
-    found: dict[str, Any] = {"assume.noise_db": 0, "reuse": 1} | info.settings
+    found: dict[str, Any] = {"assume.noise_db": 0, "reuse": 1, "shadowing_db": 0} | info.settings
     for kind, spec in KINDS.items():
-        text = info.demapper if kind == "demapper" else info.settings[kind]
+        text = info.demapper if kind == "demapper" else info.settings.get(kind) or ""
         entry = spec.entries.get(text.partition("(")[0])
         options = {name: option.default for name, option in entry.options.items()} if entry else {}
         options |= {name: literal(value) for name, value in re.findall(r"[( ](\w+)=([^,)]*)", text)}

@@ -13,7 +13,8 @@ Samples = dict[str, np.ndarray]
 #: Starts the name of a quantity that has an entry for each user.
 BY_USER = "user_"
 #: Where blocks are reused, a group's last frame holds its R, its errors over all deals, and those times R; its other
-#: frames hold 0. So the moments of these quantities are those of the groups.
+#: frames hold 0. So the moments of these quantities are those of the groups. With traffic or a check,
+#: the weighted errors are a frame's times its number of users that sent, or that were silent.
 REUSE, REUSED, WEIGHTED = "reuse", "reused_", "weighted_"
 
 
@@ -54,6 +55,10 @@ class Tally:
     def decoded_frames(self) -> int:
         """The packets that were decoded for each user: ``frames``, unless blocks were reused."""
         return GROUP_FRAMES * int(self[REUSE].total) or self.frames
+
+    def packets(self, users: int) -> int:
+        """Return the packets that so many users sent, in all the decoded frames."""
+        return int(self["sent"].total) if "sent" in self.moments else users * self.decoded_frames
 
     def errors(self, unit: str) -> Moments:
         """Return the "bit" or "packet" errors in all the decoded frames."""

@@ -11,7 +11,7 @@ from ncsim import metrics
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.describing.links import build_demapper
 from ncsim.campaign.reporting import ideal
-from ncsim.campaign.reporting.tally import BY_USER, Samples
+from ncsim.campaign.reporting.tally import BY_USER, WEIGHTED, Samples
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.metrics import METRICS, column_of, entry_of, needs_posteriors, stored_as
 from ncsim.constellations.constellation import Constellation
@@ -31,19 +31,24 @@ class Meter:
         soft = job.receiver.is_soft and calling.gives_soft_output(link.demapper)
         has = {"soft": soft, "posteriors": soft, "exact": job.receiver.is_exact}
         has |= {"bits": job.constellation.has_labels, "code": link.code is not None}
-        columns = [*(column for column, each in METRICS.items() if each.unit), *map(column_of, asked)]
+        has |= {"traffic": link.traffic is not None, "verdicts": link.judges_packets}
+        columns = [*(column for column, each in METRICS.items() if each.among), *map(column_of, asked)]
         self._metrics = {name: entry_of(name) for name in columns if all(map(has.get, entry_of(name).needs))}
         self.posteriors = soft and needs_posteriors(asked)
 
     def samples(self, frames: Frames, snr_db: float) -> Samples:
         """Return each frame's errors, in all and by user, and its other metrics."""
         batch, found = Batch(self, frames, snr_db), Samples()
+        among = {"sent": batch.sent, "silent": ~batch.sent} if self.link.judges_packets else {}
+        for name, users in among.items():
+            found |= {name: users.sum(axis=1), BY_USER + name: users}
         for column, each in self._metrics.items():
             values, name = each.samples(batch), stored_as(column)  # type: ignore[misc]
             if not np.isfinite(values).all():
                 raise InputError(f"{self.job.receiver} gave NaN posteriors, so its {column} is undefined")
-            if each.unit:
+            if each.among:
                 found |= {name: values.sum(axis=1), BY_USER + name: values}
+                found |= {WEIGHTED + name: found[name] * found[each.among]} if among else {}
             elif each.estimate == "mean" and values.ndim == 2:
                 found |= {name: values.mean(axis=1), BY_USER + name: values}
             else:
@@ -92,6 +97,16 @@ class Batch:
         #: ``[F, K, ...]``: the wrong symbols, and the wrong bits if there are any.
         self.wrong_symbols = np.not_equal(frames.indices, frames.indices_hat)
         self.wrong = np.not_equal(frames.b, frames.b_hat) if self.points.has_labels else self.wrong_symbols
+        if meter.link.judges_packets:
+            if not hasattr(frames, "accepted"):
+                raise InputError(
+                    "the link's own simulate has lost the gains and the verdicts: use frames._replace"
+                )
+            #: ``[F, K]``: the users that sent, those that the first search found, and the accepted packets.
+            self.sent, self.found = np.greater(frames.gains, 0), np.greater(frames.gains_hat, 0)
+            self.accepted = np.asarray(frames.accepted)
+            self.wrong = np.not_equal(frames.b, frames.as_counted()) & self.sent[..., None]
+            self.wrong_symbols &= self.sent[..., None]
 
     @cached_property
     def bits(self) -> np.ndarray:

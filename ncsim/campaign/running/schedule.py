@@ -103,9 +103,10 @@ class CurveSchedule:
         unit, size = "bit", sum(info.packet_bits)
         if not size:
             unit, size = "symbol", info.num_blocks * len(info.packet_bits)
-        ber = tally.errors(unit).total / (size * tally.decoded_frames)
-        bler = tally.errors("packet").total / (len(info.packet_bits) * tally.decoded_frames)
-        return ber < budget.target_ber or bler < budget.target_bler
+        if not (packets := tally.packets(users := len(info.packet_bits))):
+            return False
+        ber = tally.errors(unit).total / (size * packets // users)
+        return ber < budget.target_ber or tally.errors("packet").total / packets < budget.target_bler
 
     def _advance(self) -> None:
         """Open the next point, or all of them if no point can end the curve."""

@@ -16,6 +16,7 @@ from ncsim.campaign.running.schedule import INTERLEAVED_CURVES, AnyUnit, Outcome
 from ncsim.catalog.costs import detection_seconds
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
+from ncsim.catalog.traffic import check_access
 from ncsim.kernels.recipes import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group, warn_of_ties
@@ -45,9 +46,11 @@ def compile_while_loading(jobs: Sequence[Job]) -> None:
 def announce_wait(curve: Curve, workers: int) -> None:
     """Say how long the least unit of a curve will take to detect, if that is long. The workers share the cores."""
     job, scenario, frames = curve.job, curve.info.scenario, curve.least_frames
+    traffic, points = job.info.traffic, job.constellation
+    users = range(check_access(points, traffic, scenario.get("frame_gains", ""), 0, None))
     given = (
-        job.constellation,
-        job.correlations[0],
+        points.of_users(users),
+        job.correlations[0, : len(users)],
         frames * job.info.num_blocks * workers,
         scenario["backend"],
     )
@@ -110,6 +113,7 @@ class Simulator:
                 else (sent.indices, sent.indices_hat)
             )
             batches.append(self._meter.samples(sent, snr_db))
+            pair = sent.sent_packets() if self._link.judges_packets else pair
             if self._job.info.reuse != 1:
                 group.append(sent._replace(y=None, log_posterior=None))
             if len(group) * size == GROUP_FRAMES:

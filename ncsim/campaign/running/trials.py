@@ -44,6 +44,8 @@ class Trial:
     def outputs(self, kind: str) -> list[np.ndarray]:
         """Return what the link's part of this kind gives."""
         runs = {"code": self._code, "channel": self._channel, "demapper": self._demapper, "link": self._whole}
+        if self._link.traffic is not None:  # What these two get depends on the users that are found.
+            runs |= dict.fromkeys(("demapper", "activity_detector"), self._among_found)
         outputs = runs[kind]() if kind in runs else self._metric(kind.removeprefix(METRIC))
         return [np.asarray(output) for output in outputs if output is not None]
 
@@ -87,6 +89,16 @@ class Trial:
         if link.num_passes > 1:
             prior = self._rng.normal(0, 3, (*indices.shape, demapper.constellation.num_bits))
             yield calling.detect(demapper, *given, prior_llr=demapper.convert(prior)).llr
+
+    def _among_found(self) -> Iterator[Any]:
+        frame = self._frame()
+        found = np.asarray(frame.gains_hat) > 0
+        yield np.asarray(frame.gains_hat)
+        yield from (
+            np.asarray(each)[found]
+            for each in (frame.indices_hat, frame.llr, frame.b_hat)
+            if each is not None
+        )
 
     def _metric(self, column: str) -> Iterator[Any]:
         frames = self._frame(posteriors=calling.gives_soft_output(self._link.demapper))
