@@ -168,8 +168,9 @@ class Demapper(ConstellationLayer):
         has_weights = len(self.weights) > (self.learned is not None)
         if has_weights or self._loss_in_copies() or not given.keys() >= {*names}:
             raise InputError(
-                f"{type(self).__name__} cannot be built anew for the users of a frame, since it has weights or assigned "
-                "methods, or does not take the constellation and the correlation: set needs_gains, or override for_users"
+                f"{type(self).__name__} cannot be built anew for the users of a frame, since it has weights or "
+                "assigned methods, or does not take the constellation and the correlation: set needs_gains, or "
+                "override for_users"
             )
 
         def share(name: str, value: Any) -> Any:
@@ -283,7 +284,7 @@ class Demapper(ConstellationLayer):
             prior = (
                 chunk["log_prior"] if "log_prior" in chunk else tf.tile(uniform[None], [tf.shape(y)[0], 1, 1])
             )
-            told = {name: chunk[name] for name in ("indices", "gains") if name in chunk}
+            told: dict[str, Any] = {name: chunk[name] for name in ("indices", "gains") if name in chunk}
             told |= {"frame_blocks": blocks.frame_blocks} if self.needs_frames else {}
             scores = tf.cast(self.convert(self.log_posterior(y, chunk["no"], prior, **told)), self.rdtype)
             if not scores.shape.is_compatible_with(prior.shape):

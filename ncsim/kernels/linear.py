@@ -53,7 +53,7 @@ def _log_likelihoods(model: SignalModel, y: np.ndarray, no: np.ndarray, pmf: np.
         model.correlation.shape[1],
     )
     if n == 1 and y.shape[2] > time:  # The estimates lie in the span of a block's rows.
-        y = np.linalg.qr(y.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        y = np.linalg.qr(y.swapaxes(1, 2))[1].swapaxes(1, 2)
     antennas, y = y.shape[2], y.reshape(count, time * n, -1)
     mean, energy = ((pmf.swapaxes(0, 1) @ each).swapaxes(0, 1) for each in (points, np.abs(points) ** 2))
     variance = np.maximum(energy - np.abs(mean) ** 2, 0)

@@ -27,13 +27,13 @@ class Sender:
         self._fading = graph_function(self._fade, x, no, seeds, autograph=False)
 
     def send(self, batch_size: tf.Tensor, first_frame: tf.Tensor, stream: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, the gains and the channel's seeds."""
+        """Return the bits ``[F, K, k]``, the indices ``[F, blocks, K]``, their points, the gains, and seeds to fade."""
         parts = (self._link.source, self._link.code, self._link.interleaver, self._link.mapper)
         traced = all(part.traceable for part in parts if part is not None) and not in_xla()
         return (self._sending if traced else self._send)(batch_size, first_frame, stream)
 
     def fade(self, x: tf.Tensor, gains: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
-        """Return the received blocks ``[F, blocks, T, N]``. A gain scales a user's points, and so serves any channel."""
+        """Return the received blocks ``[F, blocks, T, N]``. A gain scales the points, and so serves any channel."""
         if self._link.traffic is not None:
             x *= tf.cast(tf.sqrt(gains), x.dtype)[:, None, :, None]
         if isinstance(self._link.channel, Channel) and self._link.channel.traceable and not in_xla():

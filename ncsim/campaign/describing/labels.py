@@ -10,8 +10,9 @@ from ncsim.catalog.codes import FLAGS
 from ncsim.catalog.values import spell
 
 _FOLLOWS = {"decoder_iter": "code", "draws": "fading"}
-# Where some curves of a code lack one of these, the others show it.
-_OPTIONAL = (*FLAGS, "activity", "active", "shadowing_db", "crc")
+# Where some curves of a code lack one of these or of the code's flags, the others show it.
+_OPTIONAL = ("signal_dim", "activity", "active", "shadowing_db", "crc")
+_PHRASES = {"frame_gains": "gains {}", "signal_dim": "spread from D={}", "shadowing_db": "shadowing {:g} dB"}
 _SELF_EVIDENT = ("constellation", "fading", "correlation", "channel", "code", "precision", "backend")
 
 
@@ -54,7 +55,11 @@ def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:
     }
     if key == "reuse":
         return len({info.reuse for info in infos}) > 1
-    states = {(info.scenario["code"], info.settings.get(key) is None) for info in infos if key in _OPTIONAL}
+    states = {
+        (info.scenario["code"], info.settings.get(key) is None)
+        for info in infos
+        if key in (*FLAGS, *_OPTIONAL)
+    }
     return len(values) > len({caused_by for caused_by, _ in values}) or len(states) > len(dict(states))
 
 
@@ -62,8 +67,8 @@ def word(key: str, value: Any) -> str:
     """Return one setting as a legend or a title shows it."""
     if key.startswith("assume."):
         return f"assumes {key.partition('.')[2].replace('_', '-')}={spell(value)}"
-    if key == "frame_gains":
-        return f"gains {value}"
+    if key in _PHRASES:
+        return _PHRASES[key].format(value)
     if key in _SELF_EVIDENT:
         return "uncoded" if (key, value) == ("code", "none") else str(value)
     return f"{SYMBOLS.get(key, key.replace('_', ' '))}={spell(value)}"
@@ -72,11 +77,8 @@ def word(key: str, value: Any) -> str:
 def shared_settings(infos: Sequence[CurveInfo]) -> str:
     """Return the main settings that all the curves have in common."""
     keys = ("coherence_time", "users", "antennas", "user_bits", "constellation", "channel", "fading", "code")
-    values = {
-        key: {spell(info.scenario.get(key)) for info in infos} for key in (*keys, "reuse", *_OPTIONAL[-4:])
-    }
+    values = {key: [info.scenario.get(key) for info in infos] for key in (*keys, "reuse", *_OPTIONAL)}
+    shared = {key: found[0] for key, found in values.items() if len({*map(spell, found)}) == 1}
     return ", ".join(
-        word(key, *found)
-        for key, found in values.items()
-        if len(found) == 1 and not found & {"None", spell(0.0)}
+        word(key, value) for key, value in shared.items() if value or (key, value) == ("active", 0)
     )

@@ -300,7 +300,7 @@ class Settings(BaseModel):
         text, None, "AXES", _CHANNEL, "The order of the axes in the file, such as KNN or NNK.")
     correlation_variable: str | None = setting(text, None, "NAME", _CHANNEL, "Which array of the file.")
 
-    activity: float | None = setting(_number(0, 1), None, "P", _ACCESS, "Each user sends in a frame with probability P.")
+    activity: float | None = setting(_number(0, 1), None, "P", _ACCESS, "A user sends in a frame with probability P.")
     active: int | None = setting(
         integer(0, checks.MAX_USERS), None, "A", _ACCESS, "Exactly A users send, drawn anew in each frame.")
     shadowing_db: float = setting(

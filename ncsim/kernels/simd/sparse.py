@@ -33,7 +33,10 @@ def sparse(matrices: Iterable[np.ndarray]) -> Sparse:
 def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """As ``np.stack``, with zeros after the arrays that are smaller."""
     shape = np.max([array.shape for array in arrays], axis=0)
-    return np.stack([np.pad(array, [(0, more) for more in shape - array.shape]) for array in arrays])
+    stack = np.zeros((len(arrays), *shape), np.result_type(*{array.dtype for array in arrays}))
+    for padded, array in zip(stack, arrays, strict=True):
+        padded[*map(slice, array.shape)] = array
+    return stack
 
 
 @inlined
