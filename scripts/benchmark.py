@@ -25,6 +25,7 @@ SECTIONS = (
     "processors",
     "reuse",
     "limits",
+    "unscheduled",
     "cores",
     "scaling",
     "memory",

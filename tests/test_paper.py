@@ -85,6 +85,7 @@ def test_the_benchmark_runs(monkeypatch, capsys):
         "processors",
         "reuse",
         "limits",
+        "unscheduled",
         "cores",
         "scaling",
     ]
@@ -93,5 +94,5 @@ def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 14
+    assert printed.count("| --- |\n") == 15
     assert "nan" not in printed

@@ -8,6 +8,7 @@ from ncsim.catalog.codes import CODES
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DEMAPPERS
 from ncsim.catalog.entry import Entry
+from ncsim.catalog.traffic import ACTIVITY_DETECTORS
 
 #: The entries, by the flag that takes their names.
 KINDS: dict[str, Mapping[str, Entry]] = {
@@ -15,6 +16,7 @@ KINDS: dict[str, Mapping[str, Entry]] = {
     "code": CODES,
     "channel": CHANNELS,
     "constellation": CONSTELLATIONS,
+    "activity-detector": ACTIVITY_DETECTORS,
 }
 
 
@@ -33,7 +35,7 @@ def page() -> Iterator[str]:
         "value to the part."
     )
     for kind, entries in KINDS.items():
-        yield heading(f"{kind.capitalize()}s", 2)
+        yield heading(f"{kind.capitalize().replace('-', ' ')}s", 2)
         yield f"The names for :option:`--{kind} <ncsim run --{kind}>`:"
         rows = [_row(kind, name, entry) for name, entry in entries.items()]
         yield table(["Name", "In Python", "Options and their defaults"], rows)

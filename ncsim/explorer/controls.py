@@ -17,6 +17,7 @@ from ncsim.catalog.codes import CODES, having
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.metrics import FLAGS, METRICS, column_of
+from ncsim.catalog.traffic import CRC_LENGTHS
 from ncsim.catalog.values import as_list, spell
 from ncsim.fading.correlation import user_gains
 from ncsim.support import InputError
@@ -25,10 +26,17 @@ from ncsim.support import InputError
 _SPARE_TIME = 3
 _FOLLOWS_K = f"K + {_SPARE_TIME}"
 _SPEED = "speed_kmh"
+# At its first value, each of these menus sets nothing.
+_OPTIONAL = {
+    "active": ("all", *range(1, 9)),
+    "precoder_type": (1, 2, "random"),
+    "crc": ("none", *CRC_LENGTHS),
+}
 _UNCODED_SNR = "-2:2:20"
 _AXES = {column.removesuffix("_db"): name for column, name in DECIBELS.items()}
-#: The metrics that every curve has. The others are measured only if they are asked for.
+#: The metrics that every curve has if it can. The others are measured only if they are asked for.
 COUNTED = tuple(column for column, each in METRICS.items() if each.counted)
+_MEASURED = [flag for flag in FLAGS if column_of(flag) not in COUNTED]
 
 #: The values of the controls, and the chosen demappers.
 Choice = dict[str, Any]
@@ -67,7 +75,7 @@ class Controls(dict[str, widgets.Widget]):
         points = {name: settings.pop(name, None) for name in _AXES}
         opens_coded = "code" not in settings
 
-        menu("users", "Users K", range(1, 9), 3)
+        menu("users", "Users K", (*range(1, 9), 32, 256), 3)
         menu("coherence_time", "Block T", [_FOLLOWS_K, *range(2, 17), 24, 32], _FOLLOWS_K)
         menu("antennas", "Antennas N", (1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256), 4)
         menu("bits", "Bits B", range(2, 13), 6)
@@ -76,6 +84,10 @@ class Controls(dict[str, widgets.Widget]):
         menu(_SPEED, "Speed, km/h", (0, 3, 30, 120, 250, 500, 1000), speed)
         menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated")
         menu("code", "Code", CODES, "turbo")
+        for (name, options), label in zip(
+            _OPTIONAL.items(), ("Active users", "Precoders", "CRC bits"), strict=True
+        ):
+            menu(name, label, options, options[0])
         menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100)
         self["axis"] = widgets.Dropdown(
             options=[(label, name) for name, label in _AXES.items()], value=axis, description="Axis", **look
@@ -90,7 +102,7 @@ class Controls(dict[str, widgets.Widget]):
             }
             self[name] = widgets.Text(given, description=f"{_AXES[name]}, dB", **hint, **look)
         own = map(column_of, Settings(metrics=settings.get("metrics", "ser")).parts("metrics"))
-        menu("metric", "Metric", dict.fromkeys([*COUNTED, *FLAGS, *own]), "ber")
+        menu("metric", "Metric", dict.fromkeys([*COUNTED, *_MEASURED, *own]), "ber")
         self["limits"] = widgets.Checkbox(settings.pop("limits", False), description="Limits", **look)
         self["axis"].observe(lambda _: self._show_points(), "value")
         self._show_points()
@@ -113,8 +125,9 @@ class Controls(dict[str, widgets.Widget]):
     def choice(self, demappers: Sequence[object]) -> Choice:
         """Return what the controls ask for now."""
         left_out = self.idle() | {"axis", "limits", *_AXES} - {self["axis"].value}
+        left_out |= {name for name, options in _OPTIONAL.items() if self[name].value == options[0]}
         values = {setting: control.value for setting, control in self.items() if setting not in left_out}
-        values["metric"] = values["metric"] if values["metric"] in set(FLAGS) - set(COUNTED) else None
+        values["metric"] = values["metric"] if values["metric"] in _MEASURED else None
         return values | {"demapper": list(demappers)}
 
     def experiment(self, choice: Choice) -> campaign.Experiment:
