@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from ncsim import InputError
 from ncsim.campaign import Experiment, Store, load_experiment, run
@@ -32,7 +33,7 @@ class Eager(ncsim.ActivityDetector):
 
 
 def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
-    experiment = Experiment(**BUSY, activity_detector="covariance(threshold=-12)")
+    experiment = Experiment(**BUSY, activity_detector="covariance(threshold=-100)")
     (link,), results = experiment.links().values(), run(experiment)
     frames = link.simulate(48, -3.0, stream=stream_of(-3))
     sent, found, accepted = (
@@ -52,7 +53,8 @@ def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
         assert row[name] < row[f"{name}_high"] <= 1
         with np.errstate(invalid="ignore"):
             np.testing.assert_allclose(users[name], count.sum(axis=0) / among.sum(axis=0))
-    assert row["false_alarm_count"] > 0 and 0 < row["bler"] < 1
+    assert row["false_alarm_count"] > 0
+    assert 0 < row["bler"] < 1
     assert (row["packets"], row["bits"], row["silent_users"]) == (sent.sum(), 34 * sent.sum(), (~sent).sum())
     assert row["ber"] == pytest.approx(np.mean((frames.b != frames.b_hat)[sent]))
     assert row["ebno_db"] == pytest.approx(-3 + 10 * np.log10(33 * 6 / 34), abs=1e-5)
@@ -66,8 +68,6 @@ def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
 )
 def test_intervals_cover_the_rate_where_crowded_frames_set_the_loss(share, frames, crowd):
     """Of 100 users a random number sends. A frame with more than ``crowd`` loses all, and another one in a hundred."""
-    from scipy import stats
-
     info, rng = (
         Experiment(**SYSTEM | {"users": 100, "activity": share}).curves[0].info,
         np.random.default_rng(0),
@@ -109,7 +109,7 @@ def test_a_sweep_of_the_active_users_is_an_axis_and_nobody_may_send(tmp_path, ca
     ]
     assert main(["run", *flags, "--per-user", f"--out={tmp_path}"]) == 0
     assert "spread from D=3" in capsys.readouterr().out
-    assert main(["report", str(tmp_path), "--x=active,ebno", "--at-bler=0.5", "--format=tex"]) == 0
+    assert main(["report", str(tmp_path), "--axis=active,ebno", "--at-bler=0.5", "--format=tex"]) == 0
     rows = pd.read_csv(tmp_path / "results.csv")
     assert rows["label"][0] == "MMSE-SIA, active=0, gains known"
     assert rows["packets"].tolist() == np.repeat([0, 3, 6], 4).tolist()
