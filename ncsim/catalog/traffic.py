@@ -120,11 +120,7 @@ def check_access(
     if traffic is not None and frame_gains != "ignored":
         return min(max(math.ceil(round(sending, 9)), 1), checks.MAX_DETECTED)
     if points.num_users > checks.MAX_DETECTED:
-        mend = (
-            "let few of them send, with activity or active"
-            if traffic is None
-            else "do not ignore the frame gains"
-        )
+        mend = "do not ignore the frame gains" if traffic else "let few of them send, with activity or active"
         raise InputError(
             f"at most {checks.MAX_DETECTED} users are detected at once, got {points.num_users}: {mend}"
         )

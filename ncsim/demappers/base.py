@@ -175,9 +175,8 @@ class Demapper(ConstellationLayer):
 
         def share(name: str, value: Any) -> Any:
             if name == "constellation":
-                return (as_constellation(value) if self.learned is None else self.fixed_points).of_users(
-                    users
-                )
+                points = as_constellation(value) if self.learned is None else self.fixed_points
+                return points.of_users(users)
             return np.asarray(value)[users] * gains[:, None, None] if name == "correlation" else value
 
         part = type(self)(*[share(name, given.pop(name)) for name in names], *rest, **given)

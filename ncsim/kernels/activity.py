@@ -118,10 +118,8 @@ class CovarianceSearch:
         for _ in range(_ITERATIONS):
             filters = terms @ np.linalg.inv(errors + (terms.T * variances) @ terms)
             spread = 1 / np.sum(terms * filters, axis=1)
-            centre, cavity = (
-                means + spread * (filters @ (seen - means @ terms)),
-                np.maximum(spread - variances, 1e-6 * spread),
-            )
+            centre = means + spread * (filters @ (seen - means @ terms))
+            cavity = np.maximum(spread - variances, 1e-6 * spread)
             gaps, widths = centre[:, None] - self._levels, cavity[:, None] + self._widths
             scores = self._log_weights - (gaps**2 / widths + np.log(widths)) / 2
             before, posterior = posterior, special.softmax(scores, axis=1)
@@ -129,9 +127,8 @@ class CovarianceSearch:
             if np.abs(posterior - before).max(initial=0) < 1e-4:
                 break
             gains = np.sum(posterior * values, axis=1)
-            own = np.sum(
-                posterior * ((values - gains[:, None]) ** 2 + self._widths * cavity[:, None] / widths), axis=1
-            )
+            squares = (values - gains[:, None]) ** 2 + self._widths * cavity[:, None] / widths
+            own = np.sum(posterior * squares, axis=1)
             odds = own / np.maximum(cavity - own, own)  # A message that is wider than its cavity may diverge.
             means += _DAMPING * (gains + odds * (gains - centre) - means)
             variances += _DAMPING * (odds * cavity - variances)

@@ -24,20 +24,17 @@ def detector(model: SignalModel) -> Callable[..., tuple[np.ndarray, ...]]:
         priors, scores = np.broadcast_to(priors, (len(y), users, size)), np.empty((len(y), users, size))
         for rows in (slice(first, first + step) for first in range(0, len(y), step)):
             blocks, _, noise = model.scaled(y[rows], no[rows])
+            pmf = np.exp(log_softmax(priors[rows].astype(float), 2))
             with one_blas_thread():
-                likelihoods = _log_likelihoods(
-                    model, blocks, noise, np.exp(log_softmax(priors[rows].astype(float), 2))
-                )
+                likelihoods = _log_likelihoods(model, blocks, noise, pmf)
             scores[rows] = log_softmax(priors[rows] + likelihoods, axis=2)
         llrs = np.zeros((len(y), users, llr * (size.bit_length() - 1)), no.dtype)
         for k, own in enumerate(model.sizes.tolist() * llr):
             for bit in range(own.bit_length() - 1):
                 halves = scores[:, k, :own].reshape(len(y), 2**bit, 2, own >> bit + 1)
                 best = halves.max(axis=(1, 3), keepdims=True)
-                llrs[:, k, bit] = (best[:, 0, :, 0] + np.log(np.exp(halves - best).sum(axis=(1, 3)))) @ [
-                    -1,
-                    1,
-                ]
+                sums = best[:, 0, :, 0] + np.log(np.exp(halves - best).sum(axis=(1, 3)))
+                llrs[:, k, bit] = sums[:, 1] - sums[:, 0]
         posteriors = np.where(scores > LOG_ZERO / 2, scores, -np.inf)[..., : log_posterior * size]
         return scores.argmax(axis=2).astype(np.int32), llrs, posteriors.astype(no.dtype)
 
@@ -46,12 +43,8 @@ def detector(model: SignalModel) -> Callable[..., tuple[np.ndarray, ...]]:
 
 def _log_likelihoods(model: SignalModel, y: np.ndarray, no: np.ndarray, pmf: np.ndarray) -> np.ndarray:
     """Return ``[blocks, K, M]``. The subscripts are b, k for a user, s and t for uses, and i, j and r for antennas."""
-    points, spaces, (count, time), n = (
-        model.points,
-        model.correlation,
-        y.shape[:2],
-        model.correlation.shape[1],
-    )
+    points, spaces = model.points, model.correlation
+    (count, time), n = y.shape[:2], spaces.shape[1]
     if n == 1 and y.shape[2] > time:  # The estimates lie in the span of a block's rows.
         y = np.linalg.qr(y.swapaxes(1, 2))[1].swapaxes(1, 2)
     antennas, y = y.shape[2], y.reshape(count, time * n, -1)
@@ -74,14 +67,11 @@ def _log_likelihoods(model: SignalModel, y: np.ndarray, no: np.ndarray, pmf: np.
     # Cancel the means, and equalise.
     mean, variance = mean.swapaxes(1, 2), variance.swapaxes(1, 2)
     noise = unexplained - spread + np.einsum("btk,btkij->btij", variance, error)
-    covariance = (noise if n > 1 else noise * np.eye(antennas)) + (
-        h.swapaxes(2, 3) * variance[:, :, None]
-    ) @ h.conj()
+    noise = noise if n > 1 else noise * np.eye(antennas)
+    covariance = noise + (h.swapaxes(2, 3) * variance[:, :, None]) @ h.conj()
     filters = _adjoint(np.linalg.solve(covariance, h.swapaxes(2, 3)))
-    gain, output = (
-        (filters * h).sum(axis=3).real,
-        (filters * residual.reshape(count, time, 1, -1)).sum(axis=3),
-    )
+    gain = (filters * h).sum(axis=3).real
+    output = (filters * residual.reshape(count, time, 1, -1)).sum(axis=3)
     rest = np.maximum(1 - variance * gain, 1e-14)
     linear, square = (each.transpose(2, 0, 1) for each in ((output + gain * mean) / rest, gain / rest))
     return (2 * (linear @ _adjoint(points)).real - square @ _adjoint(np.abs(points) ** 2)).swapaxes(0, 1)

@@ -84,15 +84,14 @@ def _check_traffic(link: Any) -> None:
         raise InputError(
             "the link's own receive cannot say which packets it accepts, so it takes no traffic or crc"
         )
-    if detector is not None:
-        sizes = isinstance(detector, ActivityDetector) and (
-            detector.correlation.shape,
-            repr(detector.constellation),
+    if detector is not None and not (
+        isinstance(detector, ActivityDetector)
+        and detector.correlation.shape == tuple(demapper.correlation.shape)
+        and repr(detector.constellation) == repr(demapper.constellation)
+    ):
+        raise InputError(
+            f"activity_detector must be an ActivityDetector of the demapper's sizes, got {detector!r}"
         )
-        if sizes != (tuple(demapper.correlation.shape), repr(demapper.constellation)):
-            raise InputError(
-                f"activity_detector must be an ActivityDetector of the demapper's sizes, got {detector!r}"
-            )
     if link.traffic is not None and link.frame_gains != "ignored" and not demapper.needs_gains:
         users = np.arange(len(demapper.correlation) if demapper.keeps_users else needed)
         if demapper.for_users(users, np.ones(len(users))).constellation.num_users != len(users):

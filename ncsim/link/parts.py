@@ -96,12 +96,8 @@ class Assembly(RandomLayer, keras.Model):
             code.n, mapper.constellation.num_bits, precision=self.precision
         )
         self.mapper, self.channel, self.demapper = mapper, channel, demapper
-        self.traffic, self.frame_gains, self.crc, self.activity_detector = (
-            traffic,
-            frame_gains,
-            crc,
-            activity_detector,
-        )
+        self.traffic, self.frame_gains, self.crc = traffic, frame_gains, crc
+        self.activity_detector = activity_detector
         self.built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -144,9 +140,8 @@ class Assembly(RandomLayer, keras.Model):
     def summary(self, *args: Any, print_fn: Callable[[str], Any] | None = None, **kwargs: Any) -> None:
         """Print the stages in the order that a frame passes them, with their output shapes."""
         parts = {name: getattr(self, name) for name in _PARTS}
-        parts["activity_detector"] = (
-            self._searcher if self.traffic and self.frame_gains == "estimated" else None
-        )
+        searches = self.traffic and self.frame_gains == "estimated"
+        parts["activity_detector"] = self._searcher if searches else None
         (print_fn or print)(chain_table(self.name, self.framing, self.demapper.correlation.shape[1], parts))
 
     def arguments(self) -> dict[str, Any]:
@@ -191,11 +186,8 @@ class Assembly(RandomLayer, keras.Model):
         no, extra = no * 10 ** (self.noise_error_db / 10), self._extra_noise()
         if extra and self.traffic is not None and y is not None:
             power = tf.cast(tf.reduce_mean(tf.abs(y) ** 2, [1, 2, 3])[:, None], tf.float64)
-            extra *= (
-                tf.maximum(power - no, 0)
-                * y.shape[2]
-                / user_gains(np.asarray(self.demapper.correlation)).sum()
-            )
+            of_all = user_gains(np.asarray(self.demapper.correlation)).sum() / y.shape[2]
+            extra *= tf.maximum(power - no, 0) / of_all
         return no + extra
 
     def _extra_noise(self) -> float:

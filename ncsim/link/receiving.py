@@ -49,12 +49,9 @@ def receive(
 
     if code.has_check and link.num_passes == 1:
         decoded, accepted = code.decode_checked(for_decoder(first.llr))
-    else:
-        decoded, accepted = (
-            decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes),
-            None,
-        )
-    return Reception(first, tf.cast(decoded > 0, link.rdtype), accepted)
+        return Reception(first, tf.cast(decoded > 0, link.rdtype), accepted)
+    decoded = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)
+    return Reception(first, tf.cast(decoded > 0, link.rdtype))
 
 
 def through(
@@ -71,9 +68,8 @@ def through(
         b_hat = own()
     finally:
         _watched.reset(token)
-    return Reception(
-        (detections or [detect(link.demapper, y, no, indices, log_posterior=posteriors)])[0], b_hat
-    )
+    first = detections[0] if detections else detect(link.demapper, y, no, indices, log_posterior=posteriors)
+    return Reception(first, b_hat)
 
 
 def _place(link: Assembly, y: tf.Tensor) -> object:

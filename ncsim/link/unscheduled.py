@@ -43,12 +43,8 @@ def receive(
     found = call_numpy(
         run, [*given.values()], dtypes, "The receiver of such a link", "save it as a .keras file"
     )
-    shapes = [
-        *([blocks, users, *tail] for tail in tails),
-        [users, link.framing.packet_bits[0]],
-        [users],
-        [users],
-    ]
+    shapes = [[blocks, users, *tail] for tail in tails]
+    shapes += [[users, link.framing.packet_bits[0]], [users], [users]]
     decided, llr, posterior, *rest = (
         tf.ensure_shape(a, [None, *shape]) for a, shape in zip(found, shapes, strict=True)
     )
@@ -144,20 +140,15 @@ class _Receiver:
         posteriors = first and self._first[2].size > 0
         result = detect(part, y, no, indices, prior_llr=prior, log_posterior=posteriors, gains=gains)
         soft = 2 * part.bit_decisions(result) - 1 if self._link.code is None else result.llr
-        for whole, own in zip(
-            [self._llr.swapaxes(1, 2), *self._first * first], [soft, *result], strict=False
-        ):
+        kept = [self._llr.swapaxes(1, 2), *self._first * first]
+        for whole, own in zip(kept, [soft, *result], strict=False):
             if own is not None:
                 whole[np.ix_(frames, np.arange(y.shape[1]), found)] = np.asarray(own)[:, :, gains[users] > 0]
 
     def _decode(self, pending: np.ndarray) -> tuple[np.ndarray, np.ndarray | bool]:
         """Return the pending packets ``[P, k]`` and their verdicts, and keep what the next pass can learn from them."""
-        link, code, check, (frames, users) = (
-            self._link,
-            self._link.code,
-            self._link._check,
-            np.nonzero(pending),
-        )
+        link, (frames, users) = self._link, np.nonzero(pending)
+        code, check = link.code, link._check
         extrinsic = (self._llr[pending] - self._prior[pending]).reshape(len(users), -1)
         if code is None or link.interleaver is None:
             return extrinsic > 0, True

@@ -127,11 +127,8 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
 def _refuse_code(values: dict[str, Any], changes: dict[str, Any]) -> None:
     if "scheduler" in values and not {"scheduler", "workers"} & set(changes):
         raise InputError("a scheduler can run code here: if you trust it, pass --allow-import or --scheduler")
-    for kind in [
-        kind
-        for kind in ("demapper", "code", "channel", "activity_detector", "metrics")
-        if kind not in changes
-    ]:
+    kinds = ("demapper", "code", "channel", "activity_detector", "metrics")
+    for kind in [kind for kind in kinds if kind not in changes]:
         named = [table[kind] for table in (values, *values["curve"]) if kind in table]
         for value in [*named, *values["sweep"].get(kind, ())]:
             for part in Settings(**{kind: value}).parts(kind):

@@ -59,10 +59,8 @@ class Resolver:
         correlations = self._correlations(s, constellation.num_users)
         traffic, searcher = s.traffic, parts.get("activity_detector")
         at_once = check_access(constellation, traffic, s.frame_gains, s.crc, code.k)
-        framing, time = (
-            Framing(constellation, code.k and code.k - s.crc, code.n),
-            constellation.coherence_time,
-        )
+        framing = Framing(constellation, code.k and code.k - s.crc, code.n)
+        time, share = constellation.coherence_time, traffic.share(constellation.num_users) if traffic else 1
         frame = (correlations[0], framing.num_blocks, time, s.precision)
         assumed = self._assumptions(s, channel, parts["demapper"], frame)
         # Where only the built channel knows its correlation, the receiver is checked on one of full rank.
@@ -81,14 +79,9 @@ class Resolver:
             s = s.model_copy(update={"backend": receiver.instance.backend})
             receiver = stock.checked(constellation, told, s.backend, at_once)
         if reused:
-            tied = receiver.name * receiver.tracks
+            tied, judged = receiver.name * receiver.tracks, bool(traffic or s.crc)
             reuse_rules.check_reusable(
-                code.k is not None,
-                s.passes,
-                channel.name,
-                channel.independent_blocks,
-                tied,
-                bool(traffic or s.crc),
+                code.k is not None, s.passes, channel.name, channel.independent_blocks, tied, judged
             )
 
         scenario = {
@@ -122,10 +115,7 @@ class Resolver:
             num_blocks=framing.num_blocks,
             packet_bits=framing.packet_bits,
             max_rate=sum(map(math.log2, constellation.sizes)) / time,
-            code_rate=sum(framing.packet_bits)
-            / framing.num_blocks
-            / time
-            * (traffic.share(constellation.num_users) if traffic else 1),
+            code_rate=sum(framing.packet_bits) / framing.num_blocks / time * share,
             independent_blocks=channel.independent_blocks,
             matrices=base64.b64encode(correlations.astype("<c8").tobytes()).decode() if stored else "",
         )
@@ -266,10 +256,8 @@ def _access(s: Settings, searcher: Spec | None) -> dict[str, Any]:
     found: dict[str, Any] = {"crc": s.crc} if s.crc else {}
     if s.traffic is None:
         # A sweep of the shadowing may start at 0.
-        if (s.frame_gains, s.activity_detector) != (
-            "estimated",
-            "covariance",
-        ) and "shadowing_db" not in s.given():
+        chosen = s.frame_gains != "estimated" or s.activity_detector != "covariance"
+        if chosen and "shadowing_db" not in s.given():
             raise InputError("frame-gains and activity-detector need activity, active or shadowing-db")
         return found
     if searcher is not None and not searcher.is_custom:

@@ -56,13 +56,8 @@ class Estimates:
         weighted = self._tally.moments.get(WEIGHTED + name, errors).total  # One user's count is 0 or 1.
         equal, frames, trials = statistics.as_equal(errors, weighted, users, size)
         # An unseen frame may lose all its packets, and so half of its bits, or find as many silent users as it can.
-        burst = (
-            MAX_DETECTED / trials
-            if entry.among == "silent"
-            else statistics.WORST_BURST
-            if entry.unit == "bit"
-            else 1
-        )
+        lost = statistics.WORST_BURST if entry.unit == "bit" else 1
+        burst = MAX_DETECTED / trials if entry.among == "silent" else lost
         ends = statistics.error_interval(equal, frames, trials, burst)
         return counts | _named(column, errors.total / size / users.total, *ends)
 

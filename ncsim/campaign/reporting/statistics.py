@@ -41,11 +41,8 @@ def as_equal(errors: Moments, weighted: float, counts: Moments, size: int) -> tu
     samples, trials = counts.total**2 / counts.squares, size * counts.squares / counts.total
     each = errors.total / counts.total
     scatter = max(errors.squares - 2 * each * weighted + each**2 * counts.squares, 0)
-    return (
-        Moments(errors.total, min(errors.total**2 / samples + scatter, errors.total * trials)),
-        samples,
-        trials,
-    )
+    squares = min(errors.total**2 / samples + scatter, errors.total * trials)
+    return Moments(errors.total, squares), samples, trials
 
 
 def reuse_interval(

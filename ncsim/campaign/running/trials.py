@@ -94,11 +94,8 @@ class Trial:
         frame = self._frame()
         found = np.asarray(frame.gains_hat) > 0
         yield np.asarray(frame.gains_hat)
-        yield from (
-            np.asarray(each)[found]
-            for each in (frame.indices_hat, frame.llr, frame.b_hat)
-            if each is not None
-        )
+        outputs = frame.indices_hat, frame.llr, frame.b_hat
+        yield from (np.asarray(each)[found] for each in outputs if each is not None)
 
     def _metric(self, column: str) -> Iterator[Any]:
         frames = self._frame(posteriors=calling.gives_soft_output(self._link.demapper))
