@@ -276,3 +276,14 @@ def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures, 
     assert not any("Converse" in label for label in shown(explorer))
     explorer.controls["metric"].value = "ones"
     assert shown(explorer)["MMSE-SIA"] == [[4, pytest.approx(0.5, abs=0.1)]]
+
+
+def test_few_of_many_users_may_be_active_and_their_false_alarms_are_drawn(pictures):
+    explorer = Explorer(["mmse-sia"], constellation="pilot", info_bits=40, snr="-3,0", max_frames=4)
+    chosen = {"coherence_time": 8, "precoder_type": "random", "active": 2, "users": 32, "crc": 11}
+    for name, value in (chosen | {"metric": "activity_false_alarm"}).items():
+        explorer.controls[name].value = value
+    assert explorer.status.value.endswith("Press Run.</span>")
+    rows = run(explorer)
+    assert rows.loc[0, ["packets", "bits", "silent_users"]].tolist() == [8, 8 * 29, 4 * 30]
+    assert shown(explorer)["y"] == "Share of silent users found"

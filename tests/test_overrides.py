@@ -50,6 +50,7 @@ RUINS = {
     "code.call": flipped,
     "code.encode": flipped,
     "code.decode": negated,
+    "code.decode_checked": lambda both: (-both[0], both[1]),
     "code.decode_soft": lambda both: (-both[0], -both[1]),
     "interleaver.call": flipped,
     "interleaver.inverse": negated,
@@ -84,6 +85,7 @@ ELSEWHERE = {
     "ebno_to_snr",
     "snr_to_ebno",
     "with_demapper",
+    "for_users",
     "convert",
     "try_frame",
 }
@@ -92,7 +94,8 @@ ELSEWHERE |= {"get_config", "save", "save_own_variables", "load_own_variables", 
 USES = ("uncoded", "one pass", "passes", "reuse")
 IDLE = {"code.decode_soft": {"one pass", "reuse"}, "demapper.bit_decisions": set(USES[1:])}
 SKIPPED = {
-    target: f"own {target.split('.')[1]}" for target in ("link.simulate", "link.receive", "mapper.indices")
+    target: f"own {target.split('.')[1]}"
+    for target in ("link.simulate", "link.receive", "mapper.indices", "code.decode_checked")
 }
 NO_REUSE = SKIPPED | dict.fromkeys(
     ["moving", "channel.coefficients", "channel.rayleigh"], "set independent_blocks"

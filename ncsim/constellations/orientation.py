@@ -25,6 +25,7 @@ def orient(array: np.ndarray) -> np.ndarray:
     squeezed = array.squeeze()
     with np.errstate(all="ignore"):  # More users than channel uses are read only as ncsim writes them.
         crowded = squeezed.ndim == 3 and len(squeezed) > min(squeezed.shape[2], checks.MAX_DETECTED)
+        crowded = crowded and squeezed.shape[1] >= squeezed.shape[2]  # Or else it could be [M, K, T].
         if crowded and _near_one(np.sum(np.abs(squeezed) ** 2, axis=2).mean(axis=1)):
             return squeezed
     readings = {order: arrange(squeezed, order, "KMT", ROLE) for order in _ORDERS.get(squeezed.ndim, ())}

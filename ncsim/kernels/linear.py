@@ -48,12 +48,13 @@ def _log_likelihoods(model: SignalModel, y: np.ndarray, no: np.ndarray, pmf: np.
     if n == 1 and y.shape[2] > time:  # The estimates lie in the span of a block's rows.
         y = np.linalg.qr(y.swapaxes(1, 2))[1].swapaxes(1, 2)
     antennas, y = y.shape[2], y.reshape(count, time * n, -1)
-    mean, energy = ((pmf.swapaxes(0, 1) @ each).swapaxes(0, 1) for each in (points, np.abs(points) ** 2))
+    mean, energy = ((pmf[:, :, None] @ each)[:, :, 0] for each in (points, np.abs(points) ** 2))
     variance = np.maximum(energy - np.abs(mean) ** 2, 0)
 
     # All that the means do not explain is noise to the estimate. That for use t leaves out use t itself.
     spread = np.einsum("bkt,kij->btij", variance, spaces)
-    total = np.tensordot(mean[..., None] * mean.conj()[:, :, None], spaces, (1, 0))
+    pairs = np.einsum("bks,bkt->bstk", mean, mean.conj())
+    total = (pairs @ spaces.reshape(len(spaces), -1)).reshape(count, time, time, n, n)
     total[:, range(time), range(time)] += spread + no[:, None, None, None] * np.eye(n)
     inverse = np.linalg.inv(total.swapaxes(2, 3).reshape(count, time * n, -1))
     ties = np.einsum("bks,kij->bkisj", mean.conj(), spaces).reshape(count, -1, n, time * n)
@@ -73,8 +74,8 @@ def _log_likelihoods(model: SignalModel, y: np.ndarray, no: np.ndarray, pmf: np.
     gain = (filters * h).sum(axis=3).real
     output = (filters * residual.reshape(count, time, 1, -1)).sum(axis=3)
     rest = np.maximum(1 - variance * gain, 1e-14)
-    linear, square = (each.transpose(2, 0, 1) for each in ((output + gain * mean) / rest, gain / rest))
-    return (2 * (linear @ _adjoint(points)).real - square @ _adjoint(np.abs(points) ** 2)).swapaxes(0, 1)
+    linear, square = ((each / rest).swapaxes(1, 2)[..., None] for each in (output + gain * mean, gain))
+    return (2 * (points.conj() @ linear).real - np.abs(points) ** 2 @ square)[..., 0]
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:

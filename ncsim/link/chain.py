@@ -154,7 +154,7 @@ class Link(Assembly):
         else:  # A subclass's own constructor is called as it was, and the link then gets this one's parts.
             link = type(self)(*self._construction.args, **self._construction.kwargs)
             for name in ("mapper", "channel", "demapper", "code", "seed", "activity_detector"):
-                setattr(link, name, arguments[name])
+                setattr(link, name, arguments.get(name))
         for name, part in self._assigned_attributes().items():
             setattr(link, name, part)
         return link

@@ -61,7 +61,12 @@ def check_link(link: Any, reuse: bool = False) -> None:
         code is not None, link.num_passes, type(channel).__name__, independent, tied, link.judges_packets
     )
     # A deal takes the bits from the points' labels, and goes from the interleaver's positions straight to the code.
-    for kind, name in (("link", "simulate"), ("link", "receive"), ("mapper", "indices")):
+    for kind, name in (
+        ("link", "simulate"),
+        ("link", "receive"),
+        ("mapper", "indices"),
+        ("code", "decode_checked"),
+    ):
         if overrides(getattr(link, kind, link), name):
             raise InputError(f"reuse would skip the {kind}'s own {name}: leave reuse out")
     probe = np.arange(1, link.framing.num_blocks * sent.num_bits + 1, dtype=float)

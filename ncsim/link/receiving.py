@@ -47,11 +47,8 @@ def receive(
         found = detect(demapper, tf.gather(y, frames), own_no, own, prior_llr=prior)
         return for_decoder(found.llr - prior)
 
-    if code.has_check and link.num_passes == 1:
-        decoded, accepted = code.decode_checked(for_decoder(first.llr))
-        return Reception(first, tf.cast(decoded > 0, link.rdtype), accepted)
-    decoded = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)
-    return Reception(first, tf.cast(decoded > 0, link.rdtype))
+    decoded, accepted = decode_in_passes(code, for_decoder(first.llr), detect_again, link.num_passes)
+    return Reception(first, tf.cast(decoded > 0, link.rdtype), accepted)
 
 
 def through(

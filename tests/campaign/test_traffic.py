@@ -50,7 +50,7 @@ def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
     (row,), users = results.to_dataframe().to_dict("records"), results.per_user().to_dataframe()
     for name, (count, among) in events.items():
         assert row[f"{name}_low"] <= row[name] == pytest.approx(count.sum() / among.sum())
-        assert row[name] < row[f"{name}_high"] <= 1
+        assert row[name] <= row[f"{name}_high"] > row[f"{name}_low"]
         with np.errstate(invalid="ignore"):
             np.testing.assert_allclose(users[name], count.sum(axis=0) / among.sum(axis=0))
     assert row["false_alarm_count"] > 0

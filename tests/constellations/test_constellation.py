@@ -53,7 +53,7 @@ def test_it_is_an_immutable_value():
     [
         (np.ones(4), "shape"),
         (np.ones((1, 4)), "number of points"),
-        (np.ones((3, 4, 3)), "T > K"),
+        (np.ones((1025, 4, 3)), "1024"),
         (np.zeros((4, 3)), "are zero"),
         ([[1, np.nan], [0, 1]], "NaN"),
         ([np.eye(3), np.eye(4)], "same coherence time"),

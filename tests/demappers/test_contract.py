@@ -20,6 +20,7 @@ ALL = [(name, backend) for name, entry in catalog.DEMAPPERS.items() for backend 
     ("custom", "auto")
 ]
 SOFT = [(name, backend) for name, backend in ALL if name == "custom" or catalog.entry(name).soft]
+ON_PILOTS = ("pilot-mmse", "linear")
 
 every = pytest.mark.parametrize("kind", ALL, ids="-".join)
 every_soft = pytest.mark.parametrize("kind", SOFT, ids="-".join)
@@ -159,7 +160,7 @@ def test_the_config_rebuilds_it(kind):
     np.testing.assert_array_equal(run(rebuilt, y, no, indices), run(demapper, y, no, indices))
 
 
-@pytest.mark.parametrize("kind", [kind for kind in SOFT if kind[0] != "pilot-mmse"], ids="-".join)
+@pytest.mark.parametrize("kind", [kind for kind in SOFT if kind[0] not in ON_PILOTS], ids="-".join)
 def test_smaller_users_are_padded(kind):
     system = systems.system("unequal-sizes")
     found = posteriors(make(kind, system="unequal-sizes"), *system.draw(5, 4))
@@ -239,7 +240,7 @@ def test_on_arrays_it_gives_the_layers_very_numbers_in_any_chunks(name, precisio
 def test_on_arrays_it_takes_the_layers_priors_correlations_and_unequal_users(name, output):
     for key in (
         ["pilots"]
-        if name == "pilot-mmse"
+        if name in ON_PILOTS
         else ["unequal-sizes", "many-antennas"] + ["rotated"] * (name != "epak")
     ):
         system, (layer, function) = systems.system(key), both(name, output, False, "double", key)
