@@ -10,7 +10,7 @@ from scipy import stats
 
 from ncsim import InputError
 from ncsim.campaign import Experiment, Store, load_experiment, run
-from ncsim.campaign.reporting import table
+from ncsim.campaign.reporting import crossings, figures, table
 from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running.simulator import stream_of
 from ncsim.cli import main
@@ -32,10 +32,11 @@ class Eager(ncsim.ActivityDetector):
 """
 
 
-def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
-    experiment = Experiment(**BUSY, activity_detector="covariance(threshold=-100)")
+@pytest.mark.parametrize(("snr", "threshold", "rare"), [(3, -100, "false_alarm"), (-4, 0, "undetected")])
+def test_the_columns_count_the_links_packets_in_all_and_for_each_user(snr, threshold, rare):
+    experiment = Experiment(**BUSY | {"snr": snr}, activity_detector=f"covariance(threshold={threshold})")
     (link,), results = experiment.links().values(), run(experiment)
-    frames = link.simulate(48, -3.0, stream=stream_of(-3))
+    frames = link.simulate(48, float(snr), stream=stream_of(snr))
     sent, found, accepted = (
         np.asarray(each) > 0 for each in (frames.gains, frames.gains_hat, frames.accepted)
     )
@@ -53,14 +54,24 @@ def test_the_columns_count_the_links_packets_in_all_and_for_each_user():
         assert row[name] <= row[f"{name}_high"] > row[f"{name}_low"]
         with np.errstate(invalid="ignore"):
             np.testing.assert_allclose(users[name], count.sum(axis=0) / among.sum(axis=0))
-    assert row["false_alarm_count"] > 0
+    drawn = figures.chart(results.per_user(), "ber", None)
+    losses = [users["bler"][int(line.label.split()[-1])] for line in drawn.lines]
+    assert sorted(losses) == sorted(users["bler"].dropna())[-8:]
+    assert "8 of 20 users" in drawn.title
+    assert row[f"{rare}_count"] > 0
     assert 0 < row["bler"] < 1
     assert (row["packets"], row["bits"], row["silent_users"]) == (sent.sum(), 34 * sent.sum(), (~sent).sum())
     assert row["ber"] == pytest.approx(np.mean((frames.b != frames.b_hat)[sent]))
-    assert row["ebno_db"] == pytest.approx(-3 + 10 * np.log10(33 * 6 / 34), abs=1e-5)
+    assert row["ebno_db"] == pytest.approx(snr + 10 * np.log10(33 * 6 / 34), abs=1e-5)
     assert row["goodput"] == pytest.approx(2 * 34 / (33 * 6) * (1 - row["bler"]))
     with pytest.raises(InputError, match="not with activity or shadowing"):
         results.distances()
+
+
+def test_a_crossing_passes_over_a_point_at_which_the_user_sent_nothing():
+    rates = np.array([0.1, np.nan, 0.001])
+    rows = {"label": "a", "snr_db": [0, 1, 2], "bler": rates, "bler_low": rates / 2, "bler_high": rates * 2}
+    assert crossings.crossings(pd.DataFrame(rows), "bler", 0.01, "snr_db")["snr_db"][0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,8 @@ def common_level(table: pd.DataFrame, metric: str, wanted: float, surely: bool =
 def _cross(
     curve: pd.DataFrame, metric: str, level: float, axis: str, log: bool, rises: bool
 ) -> tuple[float, float, float, str]:
+    if entry_of(metric).counted and curve[metric].notna().any():  # Skip the points at which nothing was sent.
+        curve = curve.dropna(subset=metric)
     x, values = curve[axis].to_numpy(float), curve[metric].to_numpy(float)
     ends = curve[[f"{metric}_low", f"{metric}_high"]].to_numpy(float).T
     # How far the curve and its band's edges have yet to go, on its own axis. An error-free point is at minus infinity.
@@ -53,7 +55,7 @@ def _cross(
     best, beyond, back = ("highest", "above", "falls below") if rises else ("lowest", "below", "rises above")
     nowhere, counted = (math.nan,) * 3, entry_of(metric).counted
     if np.isnan(rate).any():
-        return *nowhere, "carries no bits" if counted else "not measured"
+        return *nowhere, "carries no bits" if counted and entry_of(metric).unit else "not measured"
     if rate.min() > 0:
         nearest = f"{values[rate.argmin()]:.{2 if log else 4}g}, at {x[rate.argmin()]:g} dB"
         unsure = "; add frames to be sure" * bool(low.min() <= 0)

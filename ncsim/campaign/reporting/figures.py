@@ -25,6 +25,8 @@ FORMATS = (*_PICTURES, "tex", "mat")
 MIN_WIDTH_CM, MAX_WIDTH_CM = 6, 50
 # A digitiser's click may miss a rate of 0 or 1 by this share of the curve's height.
 _CLICK = 0.05
+# Of more users than can be scheduled, a figure shows so many.
+_WORST_USERS = 8
 
 Overlay = PathLike | Sequence[PathLike]
 
@@ -37,9 +39,15 @@ def chart(
     decibels, key = results.axes(x, crossed=level is not None)
     if limits and not entry_of(metric).of_packets:
         raise InputError(f"the limits are packet error rates, and have no place beside the {shown(metric)}")
+    table, note = results.to_dataframe(), ""
+    if "user" in table and (users := table["user"].nunique()) > checks.MAX_DETECTED:
+        worst = table.groupby("user")["bler"].mean().nlargest(_WORST_USERS).index
+        kept = [i for i, curve in enumerate(results.curves) if curve.user in worst]
+        results = type(results)([results.curves[i] for i in kept], labels=[results.labels[i] for i in kept])
+        note = f": the {len(worst)} of {users} users with the highest packet error rates"
     if level is None:
         # Over a swept number, a line has the points that were given as the same decibels.
-        series, unit = _series(results, results.to_dataframe(), key), results.axis() if key else decibels
+        series, unit = _series(results, table, key), results.axis() if key else decibels
         found = charts.of_metric(series, metric, key or decibels, unit)
     elif key is None:
         raise InputError("the SNR that is needed is drawn over a swept number: name one as x")
@@ -53,7 +61,7 @@ def chart(
         bottom = min(found.y_limits()[0], 1e-3) if found.log else found.bottom
         lines = _limit_lines(results, series, decibels, key, level)
         found = replace(found, lines=[*found.lines, *lines], bottom=bottom)
-    return found
+    return replace(found, title=found.title + note)
 
 
 def _limit_lines(
