@@ -84,10 +84,10 @@ class Controls(dict[str, widgets.Widget]):
         menu(_SPEED, "Speed, km/h", (0, 3, 30, 120, 250, 500, 1000), speed)
         menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated")
         menu("code", "Code", CODES, "turbo")
-        for (name, options), label in zip(
+        for (name, offered), label in zip(
             _OPTIONAL.items(), ("Active users", "Precoders", "CRC bits"), strict=True
         ):
-            menu(name, label, options, options[0])
+            menu(name, label, offered, offered[0])
         menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100)
         self["axis"] = widgets.Dropdown(
             options=[(label, name) for name, label in _AXES.items()], value=axis, description="Axis", **look
