@@ -38,6 +38,7 @@ class Channel(RandomLayer):
 
     independent_blocks = False
     correlation = Setting(read_only_correlation)
+    _in_config: tuple[str, ...] = ("correlation",)
 
     def __init__(
         self, correlation: ArrayLike, *, seed: int | None = None, precision: str | None = None, **kwargs: Any
@@ -100,9 +101,6 @@ class Channel(RandomLayer):
         no = noise_variances(no, x, self.rdtype)
         symbols = tf.reshape(tf.cast(x, self.cdtype), [-1, *x.shape[-2:]])
         return unflatten(self._receive(symbols, no, self._seeds(seeds, self._num_frames(x))), x)
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"correlation": self.correlation}
 
     def try_frame(self, num_blocks: int, coherence_time: int, seed: int = 0) -> np.ndarray:
         """Return a frame of ones as received, or refuse faulty coefficients. It uses up no draws."""

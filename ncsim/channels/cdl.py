@@ -33,6 +33,7 @@ class CDLChannel(ProfileChannel):
 
     angles = Setting(ARRAY_OPTIONS["angles"].clean)
     spacing = Setting(ARRAY_OPTIONS["spacing"].clean)
+    _in_config = ("angles", "spacing")
 
     def __init__(
         self,
@@ -45,9 +46,6 @@ class CDLChannel(ProfileChannel):
     ) -> None:
         super().__init__(correlation, model, **kwargs)
         self.angles, self.spacing = angles, spacing
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"angles": self.angles, "spacing": self.spacing}
 
     @cached_property
     def _paths(self) -> Paths:

@@ -42,6 +42,7 @@ class ProfileChannel(SionnaChannel):
     speed_kmh = Setting(PROFILE_OPTIONS["speed_kmh"].clean)
     delay_spread_ns = Setting(PROFILE_OPTIONS["delay_spread_ns"].clean)
     carrier_ghz = Setting(PROFILE_OPTIONS["carrier_ghz"].clean)
+    _in_config: tuple[str, ...] = ("model", *PROFILE_OPTIONS)
 
     def __init__(
         self,
@@ -55,9 +56,6 @@ class ProfileChannel(SionnaChannel):
     ) -> None:
         super().__init__(model, correlation, **kwargs)
         self.speed_kmh, self.delay_spread_ns, self.carrier_ghz = speed_kmh, delay_spread_ns, carrier_ghz
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {name: getattr(self, name) for name in ("model", *PROFILE_OPTIONS)}
 
     @property
     def _num_users(self) -> int:

@@ -42,13 +42,12 @@ class SeededChannel(Channel):
         correlation, **kwargs: see ``Channel``.
     """
 
+    _in_config = ("layer",)
+
     def __init__(self, layer: keras.layers.Layer | Block, correlation: ArrayLike, **kwargs: Any) -> None:
         super().__init__(correlation, **kwargs)
         self.layer = layer
         self._seeds_tensorflow: bool | None = None
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"layer": self.layer}
 
     def _receive(self, symbols: tf.Tensor, no: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
         if tf.executing_eagerly():

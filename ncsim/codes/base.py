@@ -39,6 +39,7 @@ class Code(Layer):
 
     #: Whether the catalog's limits on the lengths stand for the trial, which would compile the decoder.
     known_to_decode: ClassVar[bool] = False
+    _in_config: tuple[str, ...] = ("k", "n")
 
     def __init__(self, k: int, n: int, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
@@ -100,9 +101,6 @@ class Code(Layer):
 
     def compute_output_shape(self, shape: tuple[int | None, ...]) -> tuple[int | None, ...]:
         return (*shape[:-1], self.n)
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"k": self.k, "n": self.n}
 
     def _check_settings(self) -> None:
         if self.known_to_decode:

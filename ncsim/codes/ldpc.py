@@ -36,6 +36,7 @@ class LDPCCode(StandardCode):
 
     catalog_name = "ldpc"
     num_iter = Setting(iterations)
+    _in_config = ("num_iter",)
 
     def __init__(
         self,
@@ -61,9 +62,6 @@ class LDPCCode(StandardCode):
     def decode_soft(self, llr: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
         posteriors = self._compiled(llr, self.n) if self.decoder == "compiled" else self._sionnas(True)(llr)
         return posteriors[:, : self.k], posteriors[:, self.k :] - llr
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"num_iter": self.num_iter}
 
     def _revision(self, num_passes: int) -> int:
         return CODES["ldpc"].revision({"passes": num_passes})

@@ -57,6 +57,7 @@ class PolarCode(StandardCode):
     catalog_name, _warned = "polar", False
     list_size = Setting(CODES["polar"].options["list_size"].check)
     llr_max = Setting(CODES["polar"].options["llr_max"].check)
+    _in_config = ("list_size", "llr_max")
 
     def __init__(
         self,
@@ -91,9 +92,6 @@ class PolarCode(StandardCode):
     @property
     def has_check(self) -> bool:
         return super().has_check or not overrides(self, "decode")
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"list_size": self.list_size, "llr_max": self.llr_max}
 
     def _revision(self, num_passes: int) -> int:
         return polar_revision(self.k, self.n, self.llr_max == POLAR_LLR_MAX)

@@ -35,6 +35,7 @@ class ActivityDetector(Layer):
     correlation = Setting(read_only_correlation)
     traffic = Setting(as_traffic)
     threshold = Setting(ACTIVITY_DETECTORS["covariance"].options["threshold"].check)
+    _in_config = ("constellation", "correlation", "traffic", "threshold")
 
     def __init__(
         self,
@@ -76,10 +77,6 @@ class ActivityDetector(Layer):
             return [np.array(found, self.rdtype.as_numpy_dtype)]
 
         return call_numpy(each, [y, no], [self.rdtype], type(self).__name__, "save it as a .keras file")[0]
-
-    def arguments(self) -> dict[str, Any]:
-        names = ("constellation", "correlation", "traffic", "threshold")
-        return super().arguments() | {name: getattr(self, name) for name in names}
 
     def _check_settings(self) -> None:
         check_sizes(self.constellation, self.correlation)

@@ -54,6 +54,7 @@ class MessagePassingDemapper(BuiltinDemapper):
 
     num_iter = Setting(iterations)
     damping = _Damping(catalog.check_damping)
+    _in_config = ("trainable_damping",)
 
     def __init__(
         self,
@@ -87,9 +88,6 @@ class MessagePassingDemapper(BuiltinDemapper):
     @property
     def _fixed_damping(self) -> np.ndarray:
         return np.full(self.num_iter, self.options["damping"])
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"trainable_damping": self.trainable_damping}
 
     def _update(
         self, k: int, user: User, incoming: Message, log_prior: tf.Tensor, iteration: tf.Tensor

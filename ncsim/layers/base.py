@@ -29,6 +29,8 @@ class Layer(Configured, KeepsWeights):
         precision: ``"single"``, ``"double"``, or ``None`` for Sionna's ``config.precision``.
     """
 
+    _in_config: tuple[str, ...] = ("precision",)
+
     def __init__(self, precision: str | None = None, **kwargs: Any) -> None:
         refuse_forked()
         precision = checks.choice(
@@ -81,9 +83,6 @@ class Layer(Configured, KeepsWeights):
         if tensor.dtype.is_complex:
             return tf.cast(tensor, self.cdtype)
         return tf.cast(tensor, self.rdtype) if tensor.dtype.is_floating else tensor
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"precision": self.precision}
 
 
 def as_tensor(value: TensorLike) -> tf.Tensor:

@@ -38,9 +38,13 @@ def carrying(objects: list[Any]) -> Iterator[list[Any]]:
 class Configured(Adjustable):
     """A layer whose config holds its arguments, and what was assigned to it since."""
 
+    #: The arguments that a class adds to those of its bases, and keeps as attributes of the same names.
+    _in_config: tuple[str, ...] = ("name", "trainable")
+
     def arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments, which ``get_config`` stores. Subclasses may add their own."""
-        return {"name": self.name, "trainable": self.trainable}
+        names = [name for cls in reversed(type(self).__mro__) for name in vars(cls).get("_in_config", ())]
+        return {name: getattr(self, name) for name in names}
 
     def _assigned_attributes(self) -> dict[str, Any]:
         """Return what was assigned after the constructor, for a reloaded layer to be given again."""

@@ -28,6 +28,7 @@ class BitInterleaver(Layer):
     """
 
     seed = Setting(partial(checks.integer, low=0, high=2**31 - 1))
+    _in_config = ("n", "num_bits", "seed")
 
     def __init__(
         self, n: int, num_bits: int, seed: int = 0, precision: str | None = None, **kwargs: Any
@@ -66,6 +67,3 @@ class BitInterleaver(Layer):
         return tf.gather(llr, self._positions, axis=-1)
 
     inverse = symbolic(inverse, "inverse", "n")
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"n": self.n, "num_bits": self.num_bits, "seed": self.seed}

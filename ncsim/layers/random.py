@@ -37,6 +37,7 @@ class RandomLayer(Layer):
     """
 
     seed = Setting(partial(checks.integer, low=0, high=checks.MAX_SEED))
+    _in_config: tuple[str, ...] = ("seed",)
 
     def __init__(self, seed: int | None = None, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(precision, **kwargs)
@@ -77,6 +78,3 @@ class RandomLayer(Layer):
         """Return the seeds that the caller gave, or else ``count`` new ones."""
         given = _passed_by.get({}).pop(id(self), None) if given is None else given
         return self.next_seeds(count) if given is None else tf.cast(given, tf.int64)
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"seed": self.seed}

@@ -14,6 +14,8 @@ from ncsim.layers.base import Layer, serializable
 class Method(Layer):
     """A layer that calls the ``method`` of its ``owner``, which gives outputs with last axes of these ``lengths``."""
 
+    _in_config = ("owner", "method", "lengths")
+
     def __init__(self, owner: Layer, method: str, lengths: list[int], **kwargs: Any) -> None:
         super().__init__(**kwargs | {"precision": owner.precision})
         self.owner, self.method, self.lengths = owner, method, tuple(lengths)
@@ -24,9 +26,6 @@ class Method(Layer):
     def compute_output_spec(self, inputs: keras.KerasTensor) -> Any:
         outputs = tuple(keras.KerasTensor((*inputs.shape[:-1], size), self.dtype) for size in self.lengths)
         return outputs if len(outputs) > 1 else outputs[0]
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"owner": self.owner, "method": self.method, "lengths": self.lengths}
 
 
 def symbolic(method: Callable[..., Any], name: str, *lengths: str) -> Callable[..., Any]:
