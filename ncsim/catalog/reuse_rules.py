@@ -1,7 +1,7 @@
 """What reusing detected blocks needs, and how far it pays. Loads no TensorFlow; ``link.reuse`` does the work."""
 
 import math
-from typing import Any
+from functools import partial
 
 from ncsim.support import InputError, checks
 
@@ -11,10 +11,8 @@ GROUP_FRAMES = 32
 MAX_REUSE = 100_000
 MAX_AUTO_REUSE = 4096
 
-
-def factor(name: str, value: Any) -> int:
-    """Check R, the packets that each detected block serves."""
-    return checks.integer(name, value, 1, MAX_REUSE)
+#: The check of R, the packets that each detected block serves.
+factor = partial(checks.integer, high=MAX_REUSE)
 
 
 def check_reusable(

@@ -140,11 +140,7 @@ def _encoding(encode: Callable[..., TensorLike]) -> Callable[..., tf.Tensor]:
         bits = _given(code, "bits", bits, k=code.k)
         require_bits(bits)
         codewords = _returned(code, "encode", encode(code, tf.reshape(bits, [-1, code.k])), bits, code.n)
-        require_values(
-            codewords,
-            lambda bits: (bits == 0) | (bits == 1),
-            f"{type(code).__name__}.encode must return bits that are 0 or 1",
-        )
+        require_bits(codewords, f"{type(code).__name__}.encode must return bits that are 0 or 1")
         return codewords
 
     return guarded

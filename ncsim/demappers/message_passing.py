@@ -8,7 +8,6 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.entry import iterations
 from ncsim.demappers import gaussian
 from ncsim.demappers.builtin import BuiltinDemapper
 from ncsim.demappers.gaussian import User
@@ -52,7 +51,6 @@ class MessagePassingDemapper(BuiltinDemapper):
         **kwargs: see ``Demapper``.
     """
 
-    num_iter = Setting(iterations)
     damping = _Damping(catalog.check_damping)
     _in_config = ("trainable_damping",)
 

@@ -42,9 +42,9 @@ class Mapper(ConstellationLayer):
         self.map_indices(tf.zeros([1, self.constellation.num_users], tf.int32))
 
 
-def require_bits(bits: tf.Tensor) -> None:
+def require_bits(bits: tf.Tensor, message: str = "bits must be 0 or 1") -> None:
     """Refuse any value but 0 and 1."""
-    require_values(bits, lambda bits: (bits == 0) | (bits == 1), "bits must be 0 or 1")
+    require_values(bits, lambda bits: (bits == 0) | (bits == 1), message)
 
 
 def checked_indices(indices: tf.Tensor, sizes: tuple[int, ...]) -> tf.Tensor:
