@@ -17,17 +17,18 @@ _LEGEND = "K users, M points, T channel uses"
 _ENERGY_TOLERANCE = 5e-3
 
 
+@np.errstate(all="ignore")
 def orient(array: np.ndarray) -> np.ndarray:
     """Return ``array`` as ``[K, M, T]``, or refuse it where the evidence is missing or conflicts.
 
     The evidence is that points usually have equal norms, have a mean energy of 1, and outnumber T.
     """
     squeezed = array.squeeze()
-    with np.errstate(all="ignore"):  # More users than channel uses are read only as ncsim writes them.
-        crowded = squeezed.ndim == 3 and len(squeezed) > min(squeezed.shape[2], checks.MAX_DETECTED)
-        crowded = crowded and squeezed.shape[1] >= squeezed.shape[2]  # Or else it could be [M, K, T].
-        if crowded and _near_one(np.sum(np.abs(squeezed) ** 2, axis=2).mean(axis=1)):
-            return squeezed
+    # More users than channel uses are read only as ncsim writes them.
+    crowded = squeezed.ndim == 3 and len(squeezed) > min(squeezed.shape[2], checks.MAX_DETECTED)
+    crowded = crowded and squeezed.shape[1] >= squeezed.shape[2]  # Or else it could be [M, K, T].
+    if crowded and _near_one(np.sum(np.abs(squeezed) ** 2, axis=2).mean(axis=1)):
+        return squeezed
     readings = {order: arrange(squeezed, order, "KMT", ROLE) for order in _ORDERS.get(squeezed.ndim, ())}
     fitting = [order for order, points in readings.items() if _fits(*points.shape)]
     if not fitting:
@@ -41,12 +42,9 @@ def orient(array: np.ndarray) -> np.ndarray:
     symmetric = squeezed.ndim == 2 and np.array_equal(squeezed, squeezed.T)
     if symmetric or not array.any():
         return readings[fitting[0]]
-    with np.errstate(all="ignore"):
-        energies = {order: np.sum(np.abs(readings[order]) ** 2, axis=2) for order in fitting}
-        likely = [
-            order for order in fitting if _near_one(energies[order] / energies[order].mean())
-        ] or fitting
-        normalised = [order for order in likely if _near_one(energies[order].mean())]
+    energies = {order: np.sum(np.abs(readings[order]) ** 2, axis=2) for order in fitting}
+    likely = [order for order in fitting if _near_one(energies[order] / energies[order].mean())] or fitting
+    normalised = [order for order in likely if _near_one(energies[order].mean())]
     tall = [order for order in likely if readings[order].shape[1] > readings[order].shape[2]]
 
     if len(normalised) == 1 and (not tall or normalised[0] in tall):
@@ -60,7 +58,7 @@ def orient(array: np.ndarray) -> np.ndarray:
         warnings.warn(
             f"took the shape {list(array.shape)} as {size} points of {time} channel uses; "
             f"if its axes are otherwise, give {ROLE.option('axes', other)}",
-            stacklevel=3,
+            stacklevel=4,
         )
         return readings[tall[0]]
     raise ambiguous(array.shape, _worth_a_hint(squeezed) or fitting, _LEGEND, ROLE)
@@ -74,22 +72,18 @@ def _every_reading(array: np.ndarray) -> dict[str, np.ndarray]:
 
 def _worth_a_hint(array: np.ndarray) -> list[str]:
     """Return the orders of three axes that fit; those that give equal norms, if any does."""
-    with np.errstate(all="ignore"):
-        energies = {
-            order: np.sum(np.abs(points) ** 2, axis=2) for order, points in _every_reading(array).items()
-        }
-        return [order for order, energy in energies.items() if _near_one(energy / energy.mean())] or list(
-            energies
-        )
+    energies = {order: np.sum(np.abs(points) ** 2, axis=2) for order, points in _every_reading(array).items()}
+    return [order for order, energy in energies.items() if _near_one(energy / energy.mean())] or list(
+        energies
+    )
 
 
 def _are_codewords(points: np.ndarray) -> bool:
     """Return whether the points of one index are orthonormal across "users", whose spaces yet overlap."""
-    with np.errstate(all="ignore"):
-        lines = directions(points)
-        gram = np.einsum("kmt,lmt->mkl", lines.conj(), lines)
-        across = np.abs(np.sum(lines[:1].conj() * np.roll(lines[1:], 1, axis=1), -1))
-        return bool(_near_one(1 + gram - np.eye(len(points))) and (across > 0.1).any())
+    lines = directions(points)
+    gram = np.einsum("kmt,lmt->mkl", lines.conj(), lines)
+    across = np.abs(np.sum(lines[:1].conj() * np.roll(lines[1:], 1, axis=1), -1))
+    return bool(_near_one(1 + gram - np.eye(len(points))) and (across > 0.1).any())
 
 
 def _refuse_codewords(array: np.ndarray) -> None:
@@ -100,7 +94,7 @@ def _refuse_codewords(array: np.ndarray) -> None:
 def _noticing_codewords(points: np.ndarray) -> np.ndarray:
     if _are_codewords(points):
         warnings.warn(
-            f"{_as_codewords(points)}, which ncsim lacks; read as {len(points)} users", stacklevel=4
+            f"{_as_codewords(points)}, which ncsim lacks; read as {len(points)} users", stacklevel=5
         )
     return points
 
