@@ -49,12 +49,9 @@ def _number(low: float, high: float) -> Callable[[str, Any], float]:
     return check
 
 
-def _for_each_user(check: Callable[[str, Any], float]) -> Callable[[str, Any], float | tuple[float, ...]]:
-    def check_each(name: str, value: Any) -> float | tuple[float, ...]:
-        several = isinstance(value, list | tuple | np.ndarray)
-        return tuple(check(name, item) for item in as_list(value)) if several else check(name, value)
-
-    return check_each
+def _by_user(name: str, value: Any) -> float | tuple[float, ...]:
+    check, several = _number(0, 10**5), isinstance(value, list | tuple | np.ndarray)
+    return tuple(check(name, item) for item in as_list(value)) if several else check(name, value)
 
 
 def each_user(name: str, value: float | tuple[float, ...], num_users: int) -> tuple[float, ...]:
@@ -113,8 +110,8 @@ def _profiles(
 
 
 PROFILE_OPTIONS = {
-    "speed_kmh": Option(3, _for_each_user(_number(0, 10**5))),
-    "delay_spread_ns": Option(300, _for_each_user(_number(0, 10**5))),
+    "speed_kmh": Option(3, _by_user),
+    "delay_spread_ns": Option(300, _by_user),
     "carrier_ghz": Option(3.5, _number(0.01, 1000)),
 }
 GRID_OPTIONS = {

@@ -53,12 +53,10 @@ def _parse(data: bytes) -> ArrayFile:
         if not variables:
             raise InputError(f"it is a spreadsheet or an archive with no NumPy arrays; {_FORMATS}")
         return ArrayFile("NumPy", variables)
-    if data[512:516] == b"\x89HDF":
+    is_hdf5 = data[512:516] == b"\x89HDF"
+    if is_hdf5 or data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         with _damage_refused("MATLAB"):
-            return ArrayFile("MATLAB", mat73_variables(data))
-    if data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        with _damage_refused("MATLAB"):
-            return ArrayFile("MATLAB", mat5_variables(data))
+            return ArrayFile("MATLAB", mat73_variables(data) if is_hdf5 else mat5_variables(data))
     if data[:1] == b"\x80" and data[1:2] <= b"\x05":
         raise InputError("it is a pickle, which ncsim never loads: save the array with numpy.save")
     if len(data) > MAX_TEXT_BYTES:

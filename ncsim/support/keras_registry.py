@@ -7,6 +7,7 @@ layer gets a stand-in there that loads the real class on first use.
 import importlib.abc
 import importlib.machinery
 import importlib.util
+import pkgutil
 import sys
 from collections.abc import Mapping
 from types import ModuleType
@@ -23,9 +24,7 @@ def register_with_keras(homes: Mapping[str, str]) -> None:
 
 def _register(keras: ModuleType, homes: Mapping[str, str]) -> None:
     def from_config(cls: type, config: dict[str, Any]) -> Any:
-        return getattr(importlib.import_module(f"ncsim.{homes[cls.__name__]}"), cls.__name__).from_config(
-            config
-        )
+        return pkgutil.resolve_name(f"ncsim.{homes[cls.__name__]}:{cls.__name__}").from_config(config)
 
     for name in homes:
         stand_in = type(name, (), {"from_config": classmethod(from_config)})
