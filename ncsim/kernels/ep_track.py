@@ -33,6 +33,7 @@ from ncsim.kernels.simd.linalg import copy, set_identity
 from ncsim.kernels.simd.sparse import sparse
 from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
+from ncsim.kernels.simd.walsh import make_spectrum
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices
 from ncsim.kernels.tables import Tables, dimensions, make_tables, user_of
 from ncsim.support.threads import get_num_threads, one_blas_thread
@@ -49,9 +50,8 @@ class Tracker(Detector):
     def __init__(self, model: SignalModel, damping: np.ndarray) -> None:
         lift, piloted = model.piloted_lift, make_tables(model.with_pilot())
         outer = np.dstack([make_tables(model).outer, piloted.outer[..., -1:]])  # Nothing ties the pilot.
-        piloted = piloted._replace(
-            outer=outer, lift=sparse(lift), lift_adjoint=sparse(lift.conj().swapaxes(1, 2))
-        )
+        piloted = piloted._replace(outer=outer, spectrum=make_spectrum(outer, piloted.parts))
+        piloted = piloted._replace(lift=sparse(lift), lift_adjoint=sparse(lift.conj().swapaxes(1, 2)))
         super().__init__(model, _ep_track, piloted, matrices=16)
         self._damping, (num_users, n, _) = damping, model.roots.shape
         self._states = [(num_users, 3, lift.shape[1] - n + 1, lift.shape[1] - n, 2), (num_users, num_users)]
@@ -207,7 +207,7 @@ def _ep_track(
     """One sweep. The hints are the cavities, and the diagnosis is what ``_compare`` finds."""
     y, no, cavities = complex_view(inputs.y), real_view(inputs.no), complex_view(inputs.hints)
     (num_users, size, dim), n, num_points = dimensions(tables), cavities.shape[3], tables.outer.shape[1]
-    a, whitener = complex_tile(y, (size + 1, size)), complex_tile(y, (dim, dim))
+    a = complex_tile(y, (size + 1, size))
     p, q = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
     s, z = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
     scores, weights = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
@@ -224,7 +224,7 @@ def _ep_track(
         for k in range(num_users):
             user, cavity = user_of(piloted, k), cavities[group, k]
             receive(a, y[group], no[group], messages, stale, k, tables)
-            magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], whitener, a))
+            magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], a))
             magnification = maximum(magnification, _loosen(pilot_p, pilot_q, cavity, splat(y, loose)))
             score_matrices(scores[k], log_prior[k], p, q, user, fits)
             if iteration == len(damping) - 1 and k == num_users - 1:
@@ -232,6 +232,6 @@ def _ep_track(
             moments(z, s, fits, weights, softmax(weights, scores[k, : len(user.outer)]), user)
             _compare(found[k], s[dim:, dim:], z[dim:, 0], pilot_p, pilot_q)
             copy(s[dim, :dim], z[:, 0])
-            magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], whitener))
+            magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], a))
             send(messages, stale, k, s[: dim + 1, :dim], damping[iteration])
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)

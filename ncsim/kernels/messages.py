@@ -13,7 +13,7 @@ import numpy as np
 
 from ncsim.kernels.probabilities import largest, weigh
 from ncsim.kernels.simd.lanes import fma, splat
-from ncsim.kernels.simd.linalg import copy, fill, scale
+from ncsim.kernels.simd.linalg import clear, copy, fill, scale
 from ncsim.kernels.simd.sparse import add_congruence, add_sparse_product, part, transform
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile, real_tile
@@ -42,8 +42,7 @@ def signal_covariance(message: Tile, scores: Tile, k: int, tables: Tables) -> No
     second_moment(r, weights, outer)
     for i in range(dim):
         scale(r[i, : i + 1], inverse)
-    for i in range(len(message)):
-        fill(message[i], 0.0)
+    clear(message)
     add_kronecker(message, r, tables.correlation[k])
 
 

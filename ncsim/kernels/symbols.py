@@ -23,10 +23,11 @@ from ncsim.kernels.simd.lanes import (
     splat,
     where,
 )
-from ncsim.kernels.simd.linalg import add_outer, copy, fill, mirror, multiply
+from ncsim.kernels.simd.linalg import add_outer, clear, copy, fill, mirror, multiply
 from ncsim.kernels.simd.sparse import congruence, transform
 from ncsim.kernels.simd.steps import fixed_size, inlined, step, unrolled
 from ncsim.kernels.simd.tiles import adjacent, complex_tile, real_tile, registers
+from ncsim.kernels.simd.walsh import GROUP, collect, spread
 from ncsim.kernels.tables import User
 
 # Points are taken this many at a time, so that their matrices stay in the first-level cache.
@@ -144,8 +145,11 @@ def unpack_blocks(s: Tile, sums: Tile, n: int) -> None:
 
 
 @unrolled
-def _factorise(n: int, g: Tile, b: Tile) -> Tile:
-    """Factorise ``I + g = L D L^H``; keep L and 1/D in ``g`` and ``L^-1 b`` in ``b``; return the log likelihood."""
+def _factorise(n: int, g: Tile, b: Tile) -> tuple[Tile, Tile]:
+    """Factorise ``I + g = L D L^H``; keep L and 1/D in ``g`` and ``L^-1 b`` in ``b``.
+
+    The log likelihood is the first result less the log of the second, which is faster in a loop of its own.
+    """
     total, product = splat(g, 0.0), splat(g, 1.0)
     for j in range(n):
         pivot = maximum(g[j * n + j] + 1.0, 1.0)
@@ -154,7 +158,7 @@ def _factorise(n: int, g: Tile, b: Tile) -> Tile:
         solved = pair(b[2 * j], b[2 * j + 1])
         total = fma(abs2(solved), inverse, total)
         product *= pivot
-        if j % 4 == 3 or j == n - 1:  # More pivots than four could overflow.
+        if j % 4 == 3 and j < n - 1:  # More pivots than four could overflow.
             total -= log(product)
             product = splat(g, 1.0)
         for i in range(n - 1, j, -1):
@@ -166,7 +170,7 @@ def _factorise(n: int, g: Tile, b: Tile) -> Tile:
             rest = fma(-factor, solved, pair(b[2 * i], b[2 * i + 1]))
             b[2 * i], b[2 * i + 1] = rest.real, rest.imag
             _set_entry(g, n, i, j, factor)
-    return total
+    return total, product
 
 
 @unrolled
@@ -174,59 +178,57 @@ def _solve(n: int, g: Tile, b: Tile) -> None:
     """Turn what :func:`_factorise` left in ``b`` into ``m = G^-1 b``, from the last row up."""
     for j in range(n - 1, -1, -1):
         m = pair(b[2 * j], b[2 * j + 1]) * g[j * n + j]
-        for k in range(j + 1, n):
+        for k in range(n - 1, j, -1):  # The latest comes last, which shortens the wait.
             m = fma(-conj(_entry(g, n, k, j)), pair(b[2 * k], b[2 * k + 1]), m)
         b[2 * j], b[2 * j + 1] = m.real, m.imag
 
 
 @unrolled
-def _invert(n: int, g: Tile) -> None:
-    """Turn what :func:`_factorise` left in ``g`` into the packed ``G^-1``."""
-    for j in range(n - 1):  # L^-1, column by column
-        for i in range(j + 1, n):
-            total = -_entry(g, n, i, j)
+def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
+    """Turn the factors in ``g`` and m in ``b`` into the packed ``weight G^-1 + other m m^H``, and ``other m``."""
+    for j in range(n):  # I - L^-1, column by column
+        g[j * n + j] *= weight
+        for i in range(j + 2, n):
+            total = _entry(g, n, i, j)
             for k in range(j + 1, i):
                 total = fma(-_entry(g, n, i, k), _entry(g, n, k, j), total)
             _set_entry(g, n, i, j, total)
     for j in range(n):  # L^-H D^-1 L^-1
+        m = pair(b[2 * j], b[2 * j + 1])
+        scaled = m * other
         diagonal = g[j * n + j]
         for i in range(j + 1, n):
             below = _entry(g, n, i, j)
             weighted = below * g[i * n + i]
             diagonal = fma(weighted.real, below.real, fma(weighted.imag, below.imag, diagonal))
             _set_entry(g, n, i, j, weighted)
-        g[j * n + j] = diagonal
+        g[j * n + j] = fma(scaled.real, m.real, fma(scaled.imag, m.imag, diagonal))
+        b[2 * j], b[2 * j + 1] = scaled.real, scaled.imag
         for i in range(j + 1, n):
-            total = _entry(g, n, i, j)
+            total = fma(pair(b[2 * i], b[2 * i + 1]), conj(scaled), -_entry(g, n, i, j))
             for k in range(i + 1, n):
                 total = fma(conj(_entry(g, n, k, i)), _entry(g, n, k, j), total)
             _set_entry(g, n, i, j, total)
 
 
-@unrolled
-def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
-    """Turn ``G^-1`` and m into ``weight G^-1 + other m m^H`` and ``other m``."""
-    for i in range(n - 1, -1, -1):
-        m = pair(b[2 * i], b[2 * i + 1])
-        weighted = m * other
-        g[i * n + i] = fma(weighted.real, m.real, fma(weighted.imag, m.imag, g[i * n + i] * weight))
-        for j in range(i):
-            _set_entry(g, n, i, j, fma(weighted, pair(b[2 * j], -b[2 * j + 1]), _entry(g, n, i, j) * weight))
-        b[2 * i], b[2 * i + 1] = weighted.real, weighted.imag
-
-
 @step
 def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile, rank: int) -> None:
-    n = fixed_size() or rank
+    n, products = fixed_size() or rank, real_tile(fits, len(scores))
     for point in range(len(scores)):
         fit = adjacent(fits[point])
-        scores[point] = _factorise(n, fit, fit[_fours(n * n) :]) + log_prior[point]
+        total, products[point] = _factorise(n, fit, fit[_fours(n * n) :])
+        scores[point] = total + log_prior[point]
+    for point in range(len(scores)):
+        scores[point] -= log(products[point])
 
 
 @step
-def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None:
-    """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead."""
-    n = fixed_size() or len(best_mean)
+def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> Tile:
+    """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead.
+
+    Returns the weight of the other points.
+    """
+    n, rest = fixed_size() or len(best_mean), splat(fits, 0.0)
     for point in range(len(weights)):
         g, weight, is_best = adjacent(fits[point]), weights[point], best == point
         b = g[_fours(n * n) :]
@@ -234,21 +236,23 @@ def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None
         if any_lane(is_best):
             for i in range(n):
                 best_mean[i] = where(is_best, pair(b[2 * i], b[2 * i + 1]), best_mean[i])
-        _invert(n, g)
-        _weigh(n, g, b, weight, where(is_best, 0.0, weight))
+        other = where(is_best, 0.0, weight)
+        _weigh(n, g, b, weight, other)
+        rest += other
+    return rest
 
 
 @step
 def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, fits: Tile) -> None:
     """``scores[i] = log_prior[i] + b_i^H G_i^-1 b_i - log det G_i``, from P and a one-column q.
 
-    ``fits`` has room for all points, to keep the factors for :func:`moments`, or for ``CHUNK`` of them as scratch.
+    ``fits`` has room for all points, to keep the factors for :func:`moments`, or for ``GROUP`` of them as scratch.
     """
     size, dim = len(p), user.coordinates.shape[1]
     n, tied = size // dim, _tied(user)
     lifted_p, lifted_q = complex_tile(p, (size, size)), complex_tile(p, (size, 1))
-    p_factors = real_tile(p, (user.outer.shape[1], _fours(n * n)))
-    q_factors = real_tile(p, (2 * dim, _fours(2 * n)))
+    p_factors = real_tile(p, (user.outer.shape[1], n * n + 7))[:, : n * n]
+    q_factors, scratch = real_tile(p, (2 * dim, 2 * n + 7))[:, : 2 * n], real_tile(p, (8, GROUP))
     congruence(lifted_p, user.lift_adjoint, p)
     transform(lifted_q, user.lift_adjoint, q)
     pack_blocks(p_factors, lifted_p[: tied * n], n)
@@ -259,12 +263,17 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
             q_factors[2 * a, 2 * i], q_factors[2 * a, 2 * i + 1] = entry.real, entry.imag
             q_factors[2 * a + 1, 2 * i], q_factors[2 * a + 1, 2 * i + 1] = entry.imag, -entry.real
 
-    count = len(user.outer)
-    for first in range(0, count, CHUNK):
-        end = min(first + CHUNK, count)
+    count, spans = len(user.outer), user.spectrum.spans
+    clear(scratch[: 8 * len(spans)])
+    for first in range(0, count, length := GROUP if len(spans) else CHUNK):
+        end, group = min(first + length, count), first // GROUP
         chunk = fits[first:] if len(fits) >= count else fits
-        _wide_product(chunk, user.outer[first:end], p_factors, False)
-        _wide_product(chunk[:, _fours(n * n) :], user.parts[first:end], q_factors, False)
+        if group < len(spans):
+            spread(chunk, user.spectrum, spans[group, 0], p_factors, scratch)
+            spread(chunk[:, _fours(n * n) :], user.spectrum, spans[group, 1], q_factors, scratch)
+        else:
+            _wide_product(chunk, user.outer[first:end], p_factors, False)
+            _wide_product(chunk[:, _fours(n * n) :], user.parts[first:end], q_factors, False)
         _score_chunk(scores[first:end], log_prior[first:end], chunk, n)
 
 
@@ -298,7 +307,7 @@ def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, i
 def score(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User) -> None:
     """Fill ``scores`` with each point's log prior plus log likelihood, from P and q."""
     n = len(p) // user.coordinates.shape[1]
-    fits = real_tile(p, fits_shape(CHUNK, n))
+    fits = real_tile(p, fits_shape(GROUP, n))
     if n == 1:
         score_scalars(scores, log_prior, p, q, user, scores[:0])
     else:
@@ -314,26 +323,28 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     """
     size, dim = len(s), user.coordinates.shape[1]
     n, tied = size // dim, _tied(user)
-    sums = real_tile(s, (_fours(dim * dim), _fours(n * n)))
-    mean_sums = real_tile(s, (_fours(2 * dim), _fours(2 * n)))
+    sums = real_tile(s, (_fours(dim * dim), n * n + 7))[:, : n * n]
+    mean_sums = real_tile(s, (_fours(2 * dim), 2 * n + 7))[:, : 2 * n]
     best_mean, mean, gap = complex_tile(s, n), complex_tile(s, (size, 1)), complex_tile(s, size)
     others, unlifted = complex_tile(s, size), complex_tile(s, (size, size))
     fill(best_mean, 0.0)
-    count = len(user.outer)
-    for first in range(0, count, CHUNK):
-        end = min(first + CHUNK, count)
+    clear(sums)
+    clear(mean_sums)
+    count, spans, rest = len(user.outer), user.spectrum.spans, splat(s, 0.0)
+    for first in range(0, count, length := GROUP if len(spans) else CHUNK):
+        end, group = min(first + length, count), first // GROUP
         chunk = fits[first:end, : fits_shape(0, n)[1]]
-        _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
-        _wide_product(sums, user.outer[first:end].T, chunk[:, : n * n], first > 0)
-        _wide_product(mean_sums, user.parts[first:end].T, chunk[:, _fours(n * n) :], first > 0)
-    for i in range(tied * n, size):
-        fill(unlifted[i], 0.0)
+        rest += _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
+        if group < len(spans):
+            collect(sums, user.spectrum, spans[group, 0], chunk)
+            collect(mean_sums, user.spectrum, spans[group, 1], chunk[:, _fours(n * n) :])
+        else:
+            _wide_product(sums, user.outer[first:end].T, chunk[:, : n * n], True)
+            _wide_product(mean_sums, user.parts[first:end].T, chunk[:, _fours(n * n) :], True)
+    clear(unlifted[tied * n :])
     unpack_blocks(unlifted[: tied * n], sums, n)
     unpack_blocks(unlifted[tied * n :, tied * n :], sums[tied * tied :], n)
 
-    rest = splat(s, 0.0)
-    for point in range(count):
-        rest += where(best == point, 0.0, weights[point])
     # The other points have the weight `rest` and the mean `others`; the mixture of the two groups adds
     # rest (1 - rest) (z_best - others)(...)^H to their covariances.
     inverse = where(rest > 0.0, 1.0 / rest, 0.0)

@@ -12,6 +12,7 @@ import numpy as np
 from ncsim.kernels.model import SignalModel
 from ncsim.kernels.simd.sparse import Sparse, part, sparse, stacked
 from ncsim.kernels.simd.steps import MAX_UNROLLED, inlined
+from ncsim.kernels.simd.walsh import GROUP, Spectrum, make_spectrum
 
 # A direction that other users reach tells of their signals in proportion to its amplitude, not to its power. So it is
 # left out only under this power, however large the noise is.
@@ -36,6 +37,7 @@ class Tables(NamedTuple):
     crossings: Sparse
     outer: np.ndarray
     parts: np.ndarray
+    spectrum: Spectrum
     coordinates: np.ndarray
     lift: Sparse
     lift_adjoint: Sparse
@@ -48,6 +50,7 @@ class User(NamedTuple):
     Attributes:
         outer: ``[M_k, d^2]``, packed ``conj(d) d^T``; see ``symbols``.
         parts: ``[M_k, 2 d]``, the real and imaginary part of each coordinate.
+        spectrum: of these two tables.
         coordinates: ``[M_k, d]``, the vectors d_i.
         lift: ``[d r, d r]``, I (x) L.
         lift_adjoint: its adjoint.
@@ -56,6 +59,7 @@ class User(NamedTuple):
 
     outer: np.ndarray
     parts: np.ndarray
+    spectrum: Spectrum
     coordinates: np.ndarray
     lift: Sparse
     lift_adjoint: Sparse
@@ -83,6 +87,7 @@ def make_tables(model: SignalModel, negligible: float = 0) -> Tables:
     coordinates = model.points @ model.spaces.conj()
     outer = coordinates.conj()[..., :, None] * coordinates[..., None, :]
     packed = np.tril(outer.real) + np.tril(outer.imag, -1).swapaxes(-1, -2)
+    packed, parts = packed.reshape(*coordinates.shape[:2], -1), coordinates.view(np.float64)
     lifts = [np.kron(np.eye(coordinates.shape[-1]), root) for root in roots]
     return Tables(
         model.sizes,
@@ -91,8 +96,9 @@ def make_tables(model: SignalModel, negligible: float = 0) -> Tables:
         correlation,
         sparse(rotations),
         sparse(rotations[k] @ embeddings[other] * (other != k) for k in users for other in users),
-        packed.reshape(*coordinates.shape[:2], -1),
-        coordinates.view(np.float64),
+        packed,
+        parts,
+        make_spectrum(packed, parts),
         coordinates,
         sparse(lifts),
         sparse(lift.conj().T for lift in lifts),
@@ -132,10 +138,11 @@ def signal_size(tables: Tables, k: int) -> int:
 @inlined
 def user_of(tables: Tables, k: int) -> User:
     """Return user k's constants, without padding."""
-    size = tables.sizes[k]
+    size, (rows, spans, columns, values) = tables.sizes[k], tables.spectrum
     return User(
         tables.outer[k, :size],
         tables.parts[k, :size],
+        Spectrum(rows, spans[k, : size // GROUP], columns, values),
         tables.coordinates[k, :size],
         part(tables.lift, k),
         part(tables.lift_adjoint, k),
