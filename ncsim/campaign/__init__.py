@@ -12,6 +12,7 @@ _HOME = {
     "Results": "reporting.results",
     "Store": "reporting.store",
     "load_experiment": "describing.experiment_file",
+    "load_experiments": "reporting.origins",
     "load_results": "reporting.results",
     "run": "running.runner",
 }

@@ -172,6 +172,16 @@ def shown(column: str) -> str:
     return " ".join(word.upper() if re.fullmatch("ber|bler|ser|gmi|tv", word) else word for word in words)
 
 
+def check_level(column: str, level: Any, top: float = math.inf) -> float:
+    """Return a level for a column's curves to cross, or refuse one that lies outside its range or at ``top``."""
+    entry, name = entry_of(column), f"the {shown(column)} to cross"
+    lowest, top = -math.inf if entry.log is None else 0, min(top, entry.top)
+    if not lowest < checks.number(name, level) < top:
+        wanted = "be above 0" if top == math.inf else f"lie between 0 and {top:g}"
+        raise InputError(f"{name} must {wanted}{', such as 1e-3' * bool(entry.log)}, got {level}")
+    return float(level)
+
+
 def stored_as(column: str) -> str:
     """Return the name of a column's sums in a folder."""
     unit = entry_of(column).unit

@@ -17,6 +17,7 @@ from ncsim.campaign.reporting.crossings import OPEN_NOTE, common_level
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.campaign.running.runner import Progress
+from ncsim.catalog.metrics import entry_of, shown
 
 _USUAL_LEVEL = 1e-3
 
@@ -97,21 +98,29 @@ def _with_intervals(frame: pd.DataFrame, column: str) -> list[str]:
     return ["" if "nan" in text else re.sub("-inf to inf|-?inf", "open", text) for text in texts]
 
 
-def print_gains(level: str, crossings: pd.DataFrame, gains: pd.DataFrame | None = None) -> None:
-    """Print where the curves cross an error rate, and the gains between them."""
-    axis = crossings.columns[1]
-    print_table(_in_decibels(crossings, axis, f"{DECIBELS[axis]} dB"), f"At {level}")
-    if gains is not None and len(gains):
+def print_crossings(
+    results: Results,
+    metric: str,
+    level: float,
+    per_user: bool,
+    x: str | None = None,
+    reference: str | None = None,
+    limits: bool = False,
+) -> None:
+    """Print where the curves cross a level, the gains between them, and how far each is from each limit."""
+    axis, title = results.axis(x), f"{shown(metric)} {level:g}"
+    name, gains = f"{DECIBELS[axis]} dB", results.gains(level, metric, axis, reference)
+    print_table(_in_decibels(results.crossings(level, metric, axis), axis, name), f"At {title}")
+    if len(gains):
         gains = gains.assign(note=["see its curves' notes" * bool(note) for note in gains["note"]])
-        print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {level}")
-
-
-def print_distances(level: str, distances: pd.DataFrame) -> None:
-    """Print how far each curve is from each limit."""
-    axis = distances.columns[2]
-    text = _in_decibels(distances.drop(columns="note"), "distance_db", "distance dB")
-    text[axis] = distances[axis].map("{:.2f}".format).replace("nan", "")
-    print_table(text.rename(columns={axis: f"its {DECIBELS[axis]} dB"}), f"Limits at {level}")
+        print_table(_in_decibels(gains, "gain_db", "gain dB"), f"Gains at {title}")
+    if limits and entry_of(metric).of_packets:
+        distances = results.distances(level, metric, axis)
+        text = _in_decibels(distances.drop(columns="note"), "distance_db", "distance dB")
+        text[axis] = distances[axis].map("{:.2f}".format).replace("nan", "")
+        print_table(text.rename(columns={axis: f"its {name}"}), f"Limits at {title}")
+    if per_user and metric in (users := results.per_user()).metrics:
+        print_table(_in_decibels(users.crossings(level, metric, axis), axis, name), f"At {title}, by user")
 
 
 def _in_decibels(frame: pd.DataFrame, column: str, name: str) -> pd.DataFrame:
@@ -170,7 +179,9 @@ class LiveProgress:
             self._bars.remove_task(self._tasks.pop(""))
         if info.key not in self._tasks:
             self._tasks[info.key] = self._bars.add_task(self._labels[info.key], total=1, status="")
-        share = max(tally.frames / budget.max_frames, errors / budget.target_errors)
+        share = max(
+            tally.frames / (tally.goal if budget.sought else budget.max_frames), errors / budget.target_errors
+        )
         task = self._tasks[info.key]
         self._bars.update(
             task,

@@ -7,9 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ncsim import campaign
-from ncsim.campaign.describing.settings import pairs
-from ncsim.catalog.metrics import column_of, entry_of, shown
-from ncsim.catalog.values import literal
+from ncsim.campaign.describing import settings
 from ncsim.cli import display
 from ncsim.support import InputError
 
@@ -18,6 +16,8 @@ EXAMPLES = """ncsim report results/mine --at-ber 1e-3
 
 ncsim report results/mine --limits --at-bler 0.01
 
+ncsim report results/mine results/yours --pool --without POCIS --rename EP=Proposed
+
 ncsim report results/mine --axis antennas --at-ber 1e-3
 
 ncsim report results/mine --overlay theirs.csv --format pdf,tex --width 8.8 --out figure"""
@@ -25,6 +25,14 @@ ncsim report results/mine --overlay theirs.csv --format pdf,tex --width 8.8 --ou
 
 def _option(metavar: str, panel: str, text: str) -> Any:
     return typer.Option(metavar=metavar, rich_help_panel=panel, help=text)
+
+
+def _renaming(results: "campaign.Results", text: str) -> tuple[str, str]:
+    """Labels hold signs of equality too, so this takes the longest start that names a curve."""
+    splits = [(text[:i].strip(), text[i + 1 :]) for i in reversed(range(len(text))) if text[i] == "="]
+    if not splits:
+        raise InputError(f"write each rename as OLD=NEW, such as EP=Proposed; got {text!r}")
+    return next((split for split in splits if results.has_name(split[0])), splits[0])
 
 
 def report(
@@ -45,7 +53,11 @@ def report(
     ] = None,
     out: Annotated[
         Path | None,
-        _option("DIR", "Options", f"Where to write. Default: the folder, or {_COMPARISON} for several."),
+        _option(
+            "DIR",
+            "Options",
+            f"Where to write. Default: the folder; {_COMPARISON} for several, or chosen curves.",
+        ),
     ] = None,
     per_user: Annotated[
         bool, typer.Option("--per-user", help="Also show and plot each user's error rates, and cross those.")
@@ -76,18 +88,31 @@ def report(
     limits: Annotated[
         bool, typer.Option("--limits", help="Draw what is possible; with --at-bler, give the distances too.")
     ] = False,
+    pool: Annotated[
+        bool,
+        typer.Option(
+            "--pool", rich_help_panel="Curves", help="Add up curves that differ only in their seed."
+        ),
+    ] = False,
+    only: Annotated[
+        list[str] | None, _option("PATTERN", "Curves", "Keep only these curves, such as EP, N=4 or 'EP*'.")
+    ] = None,
+    without: Annotated[list[str] | None, _option("PATTERN", "Curves", "Leave these curves out.")] = None,
+    rename: Annotated[
+        list[str] | None, _option("OLD=NEW", "Curves", "Replace a label, or an entry between its commas.")
+    ] = None,
 ) -> None:
     """Give tables, figures and gains in dB from stored runs."""
     from ncsim.campaign.reporting.store import MANIFEST
 
-    results = campaign.load_results(*folders)
-    levels = {name: x for name, x in (("ber", at_ber), ("ser", at_ser), ("bler", at_bler)) if x is not None}
-    for name, text in pairs("level", at or (), "METRIC=X, such as gmi=1.5"):
-        if levels.setdefault(column_of(name.strip()), literal(text)) != literal(text):
-            raise InputError(f"{name} is given two levels: a report takes one for each metric")
+    results = campaign.load_results(*folders).select(only or (), without or ())
+    results = results.pool() if pool else results
+    results = results.rename(dict(_renaming(results, text) for text in rename or ()))
+    rates = (("ber", at_ber), ("ser", at_ser), ("bler", at_bler))
+    levels = settings.levels("level", [*(f"{name}={x}" for name, x in rates if x is not None), *(at or ())])
     if reference is not None and not levels:
         raise InputError("--reference needs an error rate at which to compare: add --at-ber 1e-3")
-    out = out or (folders[0] if len(folders) == 1 else _COMPARISON)
+    out = out or (_COMPARISON if len(folders) > 1 or pool or only or without or rename else folders[0])
     if (out / MANIFEST).exists() and {folder.resolve() for folder in folders} != {out.resolve()}:
         raise InputError(f"{out} holds a run, whose table and plots this would replace: take another --out")
     paths = results.save(
@@ -106,12 +131,6 @@ def report(
 
     if table or not levels or not sys.stdout.isatty():
         display.print_results(results, per_user, levels)
-    decibels = results.axis(axis)
     for name, level in levels.items():
-        gains, title = results.gains(level, name, decibels, reference), f"{shown(name)} {level:g}"
-        display.print_gains(title, results.crossings(level, name, decibels), gains)
-        if limits and entry_of(name).of_packets:
-            display.print_distances(title, results.distances(level, name, decibels))
-        if per_user and name in (users := results.per_user()).metrics:
-            display.print_gains(f"{title}, by user", users.crossings(level, name, decibels))
+        display.print_crossings(results, name, level, per_user, axis, reference, limits)
     print(f"Wrote to {out}: {', '.join(path.name for path in paths)}")

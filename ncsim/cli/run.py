@@ -17,6 +17,8 @@ from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
 
 EXAMPLES = """ncsim run --demapper ep,mmse-sia --snr -1:0.5:6 --max-frames 1000 --out results/mine
 
+ncsim run --demapper ep,mmse-sia --find bler=1e-2 --sweep antennas=4,8,16
+
 ncsim run --bits 4 --code none --snr 6 --demapper mmse-sia,pocis --sweep antennas=3,4,6,8,16
 
 ncsim run --channel 'tdl-c(speed_kmh=120)' --demapper ep,ep-track"""
@@ -25,10 +27,11 @@ ncsim run --channel 'tdl-c(speed_kmh=120)' --demapper ep,ep-track"""
 @importing.one_use()
 def run(
     file: Annotated[
-        Path | None, typer.Argument(metavar="EXPERIMENT.toml", help="Settings, which flags override.")
+        Path | None,
+        typer.Argument(metavar="FILE|DIR", help="Settings in TOML, or a result folder. Flags override them."),
     ] = None,
     allow_import: Annotated[
-        bool, typer.Option("--allow-import", help="Let the file name a module:name or a scheduler.")
+        bool, typer.Option("--allow-import", help="Let the file or folder name a module:name or a scheduler.")
     ] = False,
     table: Annotated[
         bool, typer.Option("--table", help="On a terminal, end with every point too, as in a pipe.")
@@ -44,26 +47,34 @@ def run(
     for name in LISTS & given.keys():
         lists = [getattr(Settings(**{name: text}), name) for text in given[name]]
         given[name] = [item for items in lists for item in items or ()] or None
-    experiment = (
-        campaign.load_experiment(file, allow_import=allow_import, **given) if file else Experiment(**given)
-    )
-    infos = [curve.info for curve in experiment.curves]
-    folder = Path(experiment.out or usual_folder(experiment.curves, file.stem if file else None, same_parts))
+    if file and file.is_dir():
+        experiments = campaign.load_experiments(file, allow_import=allow_import, **given)
+    elif file:
+        experiments = [campaign.load_experiment(file, allow_import=allow_import, **given)]
+    else:
+        experiments = [Experiment(**given)]
+    for experiment in experiments:
+        folder = experiment.out or usual_folder(experiment.curves, file.stem if file else None, same_parts)
+        _simulate(experiment, Path(folder), table, same_parts)
 
+
+def _simulate(experiment: Experiment, folder: Path, table: bool, same_parts: bool) -> None:
+    infos = [curve.info for curve in experiment.curves]
     with stop_on_interrupt() as stop, display.LiveProgress(infos, folder) as progress:
         results = campaign.run(experiment, folder, progress=progress, stop=stop, same_parts=same_parts)
-    target = max(curve.budget.target_bler for curve in experiment.curves)
-    asked = ["bler"] if target else []
+    target, found = max(curve.budget.target_bler for curve in experiment.curves), experiment.find or {}
+    asked = ["bler"] if target else [*found]
     if table or not sys.stdout.isatty():
         display.print_results(results, experiment.per_user, asked)
-    if sys.stdout.isatty():
+    for name in found.keys() & results.metrics:
+        display.print_crossings(results, name, found[name], experiment.per_user)
+    if sys.stdout.isatty() and not found:
         answered = display.print_answer(results, experiment.per_user)
         answered &= not target or display.print_answer(results, experiment.per_user, "bler", target)
         if not answered and not table:
             display.print_results(results, experiment.per_user, asked)
-    print(
-        f"Table and plots: {folder / 'results.csv'}, {folder / results.metrics[0]}.png and more beside them"
-    )
+    first = f"{next(iter(found))}_crossings.csv" if found else f"{results.metrics[0]}.png"
+    print(f"Table and plots: {folder / 'results.csv'}, {folder / first} and more beside them")
     if not results.complete:
         print("Stopped early. The same command resumes.")
         raise typer.Exit(INTERRUPTED)

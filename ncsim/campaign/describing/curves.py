@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -16,7 +16,7 @@ from ncsim.catalog.channels import DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import CodeSpec
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.links import LinkSpec
-from ncsim.catalog.metrics import MetricSpec, column_of
+from ncsim.catalog.metrics import MetricSpec, column_of, entry_of
 from ncsim.catalog.reuse_rules import GROUP_FRAMES
 from ncsim.catalog.spec import Spec
 from ncsim.catalog.traffic import ActivitySpec, Traffic
@@ -104,6 +104,11 @@ class CurveInfo(BaseModel):
     def kinds(self) -> list[str]:
         """The kinds of part that can be the user's own."""
         return [*PARTS, *(METRIC + column for column in self.own_metrics)]
+
+    def top(self, column: str) -> float:
+        """Return the largest value that a metric can have on it."""
+        entry = entry_of(column)
+        return entry.top if not entry.rises else self.code_rate if entry.counted else self.max_rate
 
     def version(self, kind: str) -> str:
         """Return the version of the user's part of this kind; "" if the part is built in."""
@@ -218,6 +223,14 @@ class Job:
         return replace(self, **changed)
 
 
+class Sought(NamedTuple):
+    """The level of a metric whose crossing is to be found, and how far in dB its interval may reach to either side."""
+
+    column: str
+    level: float
+    within: float
+
+
 @dataclass(frozen=True)
 class Budget:
     """A curve's SNR points in rising order, and its stopping rules.
@@ -225,6 +238,7 @@ class Budget:
     Attributes:
         target_errors: infinite if a point never stops on errors.
         target_ber, target_bler: a curve stops after a point that is under either.
+        sought: with it, a search chooses the points and their frames, and starts at the middle one of ``snr_db``.
     """
 
     snr_db: tuple[float, ...]
@@ -232,6 +246,7 @@ class Budget:
     target_errors: float
     target_ber: float
     target_bler: float = 0.0
+    sought: Sought | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ncsim.campaign.describing import sweeps
-from ncsim.campaign.describing.curves import Curve, Job
+from ncsim.campaign.describing.curves import Curve, CurveInfo, Job, Sought
 from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.resolving import Parts, Resolver
@@ -19,6 +19,8 @@ from ncsim.campaign.describing.settings import (
     integer,
     key_name,
     key_names,
+    levels,
+    number,
     overlay,
     setting,
     text,
@@ -27,7 +29,8 @@ from ncsim.catalog import importing
 from ncsim.catalog.channels import DEFAULT_CHANNEL
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.links import LinkSpec
-from ncsim.catalog.metrics import column_of, entry_of
+from ncsim.catalog.metrics import METRICS, check_level, column_of, entry_of
+from ncsim.catalog.spec import Spec
 from ncsim.catalog.values import literal
 from ncsim.support import InputError, checks, notices
 
@@ -39,11 +42,12 @@ MAX_WORKERS = 256
 # The settings that do not describe a link.
 _STOPPING = ("max_frames", "target_errors", "target_ber", "target_bler")
 _BUDGET = ("snr", "ebno", *_STOPPING, "reuse", "metrics", "label")
-_RUNNING = ("link", "out", "per_user", "workers", "scheduler")
+_RUNNING = ("link", "find", "within", "out", "per_user", "workers", "scheduler")
 # For what a metric needs: whether a curve has it, and what to say if none has.
 _NEEDS: dict[str, tuple[Callable[[Job], bool], str]] = {
     "soft": (lambda job: job.receiver.is_soft, "needs posteriors, but these demappers only decide"),
     "exact": (lambda job: job.receiver.is_exact, "is measured on a link with an ExactDemapper: add one"),
+    "bits": (lambda job: job.constellation.has_labels, "needs bits, and these points carry none"),
     "code": (lambda job: job.code.k is not None, "needs the lengths of a code: take another code than none"),
     "verdicts": (
         lambda job: bool(job.info.traffic or "crc" in job.info.scenario),
@@ -55,6 +59,12 @@ _NEEDS: dict[str, tuple[Callable[[Job], bool], str]] = {
 
 def _flag(name: str, value: Any) -> bool:
     return checks.flag(name, literal(value) if isinstance(value, str) else value)
+
+
+def _level(name: str, value: Any) -> dict[str, float]:
+    if len(found := levels(name, value)) != 1:
+        raise InputError(f"{name} takes one metric and its level, such as bler=1e-2; got {value!r}")
+    return {column: check_level(column, level) for column, level in found.items()}
 
 
 def _tables(name: str, value: Any) -> tuple[dict[str, Any], ...]:
@@ -74,6 +84,16 @@ def _links(name: str, value: Any) -> dict[str, LinkSpec]:
     if not links or not all(are_links):
         raise InputError(f"{name} must be an ncsim.Link, or a dict of labels and links, got {value!r}")
     return {str(Settings(label=label).label or ""): LinkSpec.parse(link) for label, link in links.items()}
+
+
+def _check_sought(sought: Sought, infos: list[CurveInfo]) -> None:
+    """Refuse a metric that no curve measures, and a rate that none can carry."""
+    column, entry = sought.column, entry_of(sought.column)
+    asked = [column_of(name) for info in infos for name in info.scenario["metrics"]]
+    checks.choice("metric", column, dict.fromkeys([*METRICS, *asked]))
+    if not entry.counted and column not in asked:
+        raise InputError(f"no curve measures {column}: add --metrics {column.replace('_', '-')}")
+    check_level(column, sought.level, max(info.top(column) for info in infos))
 
 
 def _warn_of_other_model(job: Job) -> None:
@@ -101,12 +121,18 @@ class Experiment(Settings):
     ``constellation`` a ``Constellation``, ``correlation`` an array, and ``metrics`` functions.
 
     Args:
+        find: a metric and its level, as in ``{"bler": 1e-2}``. The run then searches for each curve's crossing.
         sweep: a dict of settings or parts' options and their values. Each combination gives its own curves.
         curve: a list of dicts, each naming a demapper and the settings in which it differs.
         link: a ``Link``, or a dict of labels and links, in place of all the settings that describe one.
     """
 
     # fmt: off
+    find: dict[str, float] | None = setting(
+        _level, None, "METRIC=X", "Campaign",
+        "Search for the SNR at which each curve crosses this level, such as bler=1e-2. --snr says where to start.")
+    within: float = setting(
+        number(0.001, 10), 0.1, "DB", "Campaign", "Search until the 95% interval lies within this to either side.")
     sweep: dict[str, tuple[Any, ...]] = setting(
         sweeps.parse, (), "KEY=VALUES", "Campaign", "Repeat for each value of a setting or of a part's option.")
     curve: tuple[dict[str, Any], ...] = setting(_tables, (), "", "", "")
@@ -123,6 +149,11 @@ class Experiment(Settings):
         super().__init__(**values)
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers starts a cluster and scheduler joins one: give only one of them")
+        given = {*self.given(), *(name for table in self.curve for name in table)}
+        if "within" in given and "find" not in given:
+            raise InputError("within is the precision of a search: add find, as in --find bler=1e-2")
+        if self.find and (idle := [name.replace("_", "-") for name in _STOPPING[1:] if name in given]):
+            notices.warn(f"find decides when a point stops, so it ignores {' and '.join(idle)}")
         for curve in self.curves:  # Resolving the curves is what checks them.
             _warn_of_other_model(curve.job)
 
@@ -159,7 +190,8 @@ class Experiment(Settings):
         ]
         demappers = {id(parts["demapper"].instance): parts["demapper"] for _, parts in asked}
         beside = [demapper for demapper in demappers.values() if demapper.instance is not None]
-        resolver, curves = Resolver(), dict[str, Curve]()
+        sought = Sought(*next(iter(self.find.items())), self.within) if self.find else None
+        resolver, curves = Resolver(sought), dict[str, Curve]()
         for settings, parts in asked:
             curve = resolver.curve(settings, parts, beside)
             if self.link is not None and curve.info.key in curves:
@@ -167,11 +199,14 @@ class Experiment(Settings):
                     f"the links {curves[curve.info.key].info.label} and {settings.label} are the same"
                 )
             curves[curve.info.key] = curve
-        for name, (need, (has, lack)) in itertools.product(self.metrics, _NEEDS.items()):
+        wanted = [name for name in self.metrics if name != "ber"] + [*(self.find or ())]
+        for name, (need, (has, lack)) in itertools.product(wanted, _NEEDS.items()):
             if need in entry_of(column_of(name)).needs and not any(
                 has(curve.job) for curve in curves.values()
             ):
                 raise InputError(f"the metric {name} {lack}")
+        if sought:
+            _check_sought(sought, [curve.info for curve in curves.values()])
         own = (part.is_custom for s, parts in asked for part in (*parts.values(), *s.parts("metrics")))
         return tuple(curves.values()), any(own)
 
@@ -234,6 +269,8 @@ def _plain(value: Any) -> Any:
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray):
         return f"an array of shape {list(value.shape)}"
+    if isinstance(value, Spec) and value.target is not None:
+        return f"an object: {value}"  # Its name would not build it again.
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return value if value is None or isinstance(value, int | float) else str(value)

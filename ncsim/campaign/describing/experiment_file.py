@@ -5,6 +5,7 @@ import re
 import shlex
 import tomllib
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ MAX_FILE_BYTES = 2**20
 _FILES = ("constellation", "correlation", "assume.correlation")
 _RESULTS = (".json", ".jsonl", ".csv", ".png", ".pdf", ".svg", ".tex", ".mat")
 # A stored file's title may start with a key that came later.
-_KEYS = tuple(Experiment.model_fields.keys() - {"link", "assume"})
+_KEYS = tuple(Experiment.model_fields.keys() - {"link", "assume", "find", "within"})
 
 # Word processors and web pages put these in place of what was typed.
 _TYPOGRAPHY = str.maketrans(
@@ -39,17 +40,42 @@ def load_experiment(
         allow_import: let the file name a ``module:name`` or a scheduler, either of which runs code.
         changes: settings that override the file's, as flags do.
     """
+
+    def anchored(name: str) -> str:
+        found = Path(path).parent / Path(name.strip()).expanduser()
+        return str(found) if found.suffix or os.path.exists(found) else name
+
     text = _read(path)
     try:
-        values = override(_unversioned(_parse(text)), {})
-        tables = [values, values["sweep"], *values["curve"]]
-        for table in tables + [table["assume"] for table in tables if table.get("assume")]:
-            _anchor_paths(table, Path(path).parent)
-        if not allow_import:
-            _refuse_code(values, key_names(changes, Experiment.model_fields))
+        values = checked(_unversioned(_parse(text)), anchored, allow_import, changes)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return Experiment(**override(values, changes))
+
+
+def checked(
+    values: dict[str, Any], locate: Callable[[str], str], allow_import: bool, changes: dict[str, Any]
+) -> dict[str, Any]:
+    """Return stored settings with their files located, or refuse code that they name and ``changes`` leave in."""
+    values = map_paths(values, locate)
+    if not allow_import:
+        _refuse_code(values, key_names(changes, Experiment.model_fields))
+    return values
+
+
+def map_paths(values: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """Return an experiment's settings with each name of a file changed."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(changed, value))
+        return change(value) if isinstance(value, str) and not ConstellationSpec.named(value) else value
+
+    values = override(values, {})
+    tables = [values, values["sweep"], *values["curve"]]
+    for table in tables + [table["assume"] for table in tables if table.get("assume")]:
+        table.update({key: changed(table[key]) for key in _FILES if key in table})
+    return values
 
 
 def _read(path: str | os.PathLike[str]) -> str:
@@ -58,7 +84,7 @@ def _read(path: str | os.PathLike[str]) -> str:
     if os.path.isfile(folder / "experiment.json"):
         raise InputError(
             f"{path} is {'part of ' * (folder != given)}a result folder, and no experiment file: read it with ncsim "
-            f"report {shlex.quote(str(folder))}, or resume it with the command that made it"
+            f"report {shlex.quote(str(folder))}, or run it again with ncsim run or load_experiments on the folder"
         )
     data = read_bytes(path, MAX_FILE_BYTES)
     text = decode(data, str(path))
@@ -110,18 +136,6 @@ def _unversioned(values: dict[str, Any]) -> dict[str, Any]:
         if version > VERSION:
             raise InputError(f"the file has version {version}, and this ncsim reads {VERSION}: upgrade ncsim")
     return values
-
-
-def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
-    def anchored(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return tuple(map(anchored, value))
-        if not isinstance(value, str) or ConstellationSpec.named(value):
-            return value
-        found = folder / Path(value.strip()).expanduser()
-        return str(found) if found.suffix or os.path.exists(found) else value
-
-    table.update({key: anchored(table[key]) for key in _FILES if key in table})
 
 
 def _refuse_code(values: dict[str, Any], changes: dict[str, Any]) -> None:

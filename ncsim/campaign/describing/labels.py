@@ -1,7 +1,8 @@
 """The names of curves: what sets each apart from the others."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ncsim.campaign.describing.curves import CurveInfo
@@ -36,6 +37,14 @@ def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = Non
         counts = Counter(labels)
         labels = [f"{a} ({b})" if counts[a] > 1 and b else a for a, b in zip(labels, marks, strict=True)]
     return labels
+
+
+def renamed(label: str, new: Mapping[str, str]) -> str:
+    """Return a label with other words, in one pass. Only whole entries between its commas are replaced."""
+    old = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
+    return (
+        re.sub(rf"(?:^|(?<=, ))(?:{old})(?=$|, | \()", lambda found: new[found[0]], label) if new else label
+    )
 
 
 def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:

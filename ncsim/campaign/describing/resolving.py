@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 import ncsim
-from ncsim.campaign.describing import assumptions, building, instances
-from ncsim.campaign.describing.curves import MAX_STORED_NUMBERS, Budget, Curve, CurveInfo, Job, digest
+from ncsim.campaign.describing import assumptions, building, instances, settings
+from ncsim.campaign.describing.curves import MAX_STORED_NUMBERS, Budget, Curve, CurveInfo, Job, Sought, digest
 from ncsim.campaign.describing.links import build_link
-from ncsim.campaign.describing.settings import DEFAULT_SNR, DEFAULT_SNR_TARGET_BER, Settings
+from ncsim.campaign.describing.settings import Settings
 from ncsim.catalog import reuse_rules
 from ncsim.catalog.channels import ARRAY_OPTIONS, DEFAULT_CHANNEL, ChannelSpec
 from ncsim.catalog.codes import FLAGS, CodeSpec
@@ -37,7 +37,8 @@ Parts = dict[str, Any]
 class Resolver:
     """Resolves settings into curves, reading each file and trying each part only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, sought: Sought | None = None) -> None:
+        self._sought = sought
         self._built: dict[str, Any] = {}
         self._namesakes: dict[tuple[str, str], list[object]] = {}
 
@@ -128,7 +129,7 @@ class Resolver:
         job = replace(job, info=info)
         if (reused or traffic) and job.own_parts:  # Only the built parts know what they need.
             build_link(job)._check_settings(reused)
-        return Curve(job, _budget(s, info))
+        return Curve(job, _budget(s, info, self._sought))
 
     def _with_instances(
         self, s: Settings, parts: Parts, beside: Sequence[DemapperSpec]
@@ -321,13 +322,19 @@ def _collapsed(per_user: tuple[T, ...]) -> T | list[T]:
     return per_user[0] if len(set(per_user)) == 1 else list(per_user)
 
 
-def _budget(s: Settings, info: CurveInfo) -> Budget:
-    points = s.snr or as_list(DEFAULT_SNR)
+def _budget(s: Settings, info: CurveInfo, sought: Sought | None) -> Budget:
+    if sought:
+        usual = {
+            "snr": s.snr or settings.SEARCH_SNR,
+            "max_frames": s.given().get("max_frames", settings.SEARCH_FRAMES),
+        }
+        s = s.model_copy(update=usual | {"target_errors": 0, "target_ber": 0, "target_bler": 0})
+    points = s.snr or as_list(settings.DEFAULT_SNR)
     if s.ebno is not None:
         points = [ebno - info.ebno_minus_snr_db for ebno in s.ebno]
     for snr in points:
         checks.number("the SNR in dB", snr, MIN_SNR_DB, MAX_SNR_DB)
-    enough = math.ulp(0) if s.snr or s.ebno else DEFAULT_SNR_TARGET_BER  # Only 0 is under ulp(0).
+    enough = math.ulp(0) if s.snr or s.ebno else settings.DEFAULT_SNR_TARGET_BER  # Only 0 is under ulp(0).
     if info.scenario["metrics"] or s.target_bler is not None:  # Rates go on changing where errors have ended.
         enough = 0.0
     return Budget(
@@ -336,6 +343,7 @@ def _budget(s: Settings, info: CurveInfo) -> Budget:
         target_errors=s.target_errors or math.inf,
         target_ber=_or(s.target_ber, enough),
         target_bler=s.target_bler or 0.0,
+        sought=sought,
     )
 
 

@@ -37,11 +37,13 @@ MATRICES = ("correlation", "correlation_axes", "correlation_variable")
 ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
 #: The settings that no sweep takes, and the keys that belong to a whole run and to no curve.
 NOT_SWEPT = ("snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics")
-_OF_A_RUN = ("out", "per_user", "workers", "scheduler", "sweep")
+_OF_A_RUN = ("find", "within", "out", "per_user", "workers", "scheduler", "sweep")
 #: The letters that stand for a curve's sizes.
 SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}
 DEFAULT_SNR = "-2:0.5:20"
 DEFAULT_SNR_TARGET_BER = 1e-4
+#: The defaults of a search. It starts at the middle SNR, and the user's parts are tried at all three.
+SEARCH_SNR, SEARCH_FRAMES = (-6.0, 2.0, 10.0), 100_000
 
 Check = Callable[[str, Any], Any]
 
@@ -61,7 +63,8 @@ def integer(low: int, high: int) -> Check:
     return check
 
 
-def _number(low: float, high: float) -> Check:
+def number(low: float, high: float) -> Check:
+    """Return the check of a number."""
     return lambda name, value: checks.number(name, _single(name, value), low, high)
 
 
@@ -150,6 +153,19 @@ def pairs(name: str, value: Any, form: str) -> list[tuple[Any, Any]]:
     return [(key, text) for key, _, text in split]
 
 
+def levels(name: str, value: Any) -> dict[str, Any]:
+    """Return a level for each metric's column, from a dict or from texts."""
+    found: dict[str, Any] = {}
+    for typed, given in pairs(name, value, "METRIC=X, such as bler=1e-2"):
+        column, level = (
+            metrics.column_of(str(typed).strip()),
+            literal(given) if isinstance(given, str) else given,
+        )
+        if found.setdefault(column.lower() if column.lower() in metrics.METRICS else column, level) != level:
+            raise InputError(f"{typed} is given two levels: take one for each metric")
+    return found
+
+
 def assumed_key(key: object) -> str:
     """Return a key of ``assume``. Only an option of the user's own channel keeps its capitals."""
     options = [name for entry in CHANNELS.values() for name in entry.options]
@@ -166,7 +182,7 @@ def _assumptions(name: str, value: Any) -> dict[str, Any]:
             raise InputError(f"give {name} {typed} once, with a value")
         if key == "noise_db":
             limit = framing.MAX_NOISE_ERROR_DB
-            clean[key] = _number(-limit, limit)(f"{name}.noise-db", given)
+            clean[key] = number(-limit, limit)(f"{name}.noise-db", given)
         elif key in ASSUMED:
             clean[key] = getattr(Settings(**{key: given}), key)
         else:
@@ -243,7 +259,7 @@ def key_names(values: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
     return clean
 
 
-_decibels = _set_of(_number(framing.MIN_SNR_DB, framing.MAX_SNR_DB))
+_decibels = _set_of(number(framing.MIN_SNR_DB, framing.MAX_SNR_DB))
 _OPTIONS = ", with options as name(option=value)."
 _SIGNAL, _CHANNEL, _LINK, _BUDGET = "Signal", "Channel", "Code and receiver", "Points and budget"
 _ACCESS = "Unscheduled users"
@@ -283,15 +299,15 @@ class Settings(BaseModel):
         _word(building.FADINGS), None, "NAME", _CHANNEL,
         "uncorrelated (the default), or correlated: local scattering.")
     gains: tuple[float, ...] | None = setting(
-        _many(_number(1e-12, 1e12)), None, "LIST", _CHANNEL, "Linear gain of all users or of each.")
+        _many(number(1e-12, 1e12)), None, "LIST", _CHANNEL, "Linear gain of all users or of each.")
     angles: tuple[float, ...] | None = setting(
-        _many(_number(-6.284, 6.284)), None, "LIST", _CHANNEL,
+        _many(number(-6.284, 6.284)), None, "LIST", _CHANNEL,
         "Each user's angle in radians. Default: drawn uniformly from the seed.")
     spacing: float | None = setting(
-        _number(0, 16), None, "X", _CHANNEL,
+        number(0, 16), None, "X", _CHANNEL,
         f"Antenna spacing in wavelengths. Default: {building.DEFAULT_SPACING}.")
     spread_deg: float | None = setting(
-        _number(0, 180), None, "X", _CHANNEL,
+        number(0, 180), None, "X", _CHANNEL,
         f"Angular standard deviation in degrees. Default: {building.DEFAULT_SPREAD_DEG:g}.")
     draws: int = setting(integer(1, MAX_DRAWS), 1, "D", _CHANNEL, "Draws of the angles to average over.")
     correlation: str | np.ndarray | None = setting(
@@ -300,11 +316,11 @@ class Settings(BaseModel):
         text, None, "AXES", _CHANNEL, "The order of the axes in the file, such as KNN or NNK.")
     correlation_variable: str | None = setting(text, None, "NAME", _CHANNEL, "Which array of the file.")
 
-    activity: float | None = setting(_number(0, 1), None, "P", _ACCESS, "A user sends in a frame with probability P.")
+    activity: float | None = setting(number(0, 1), None, "P", _ACCESS, "A user sends in a frame with probability P.")
     active: int | None = setting(
         integer(0, checks.MAX_USERS), None, "A", _ACCESS, "Exactly A users send, drawn anew in each frame.")
     shadowing_db: float = setting(
-        _number(0, MAX_SHADOWING_DB), 0, "S", _ACCESS, "Log-normal gains for each user and frame, in dB.")
+        number(0, MAX_SHADOWING_DB), 0, "S", _ACCESS, "Log-normal gains for each user and frame, in dB.")
     frame_gains: str = setting(
         _word(FRAME_GAINS), "estimated", "NAME", _ACCESS,
         "The receiver has the frame's gains estimated, known, or ignored, which takes all for 1.")
@@ -329,7 +345,7 @@ class Settings(BaseModel):
         integer(1, MAX_ITERATIONS), None, "I", _LINK, f"Decoder iterations. {_by_code('decoder_iter')}")
     passes: int = setting(integer(1, framing.MAX_PASSES), 1, "P", _LINK, "Passes of detection and decoding.")
     extrinsic_scale: float = setting(
-        _number(framing.MIN_EXTRINSIC_SCALE, framing.MAX_EXTRINSIC_SCALE), 1, "X", _LINK,
+        number(framing.MIN_EXTRINSIC_SCALE, framing.MAX_EXTRINSIC_SCALE), 1, "X", _LINK,
         "Multiplies the LLRs that the decoder gets; about 0.8 suits EP in several passes.")
     assume: dict[str, Any] = setting(
         _assumptions, (), "KEY=VALUE", _LINK,
@@ -342,16 +358,18 @@ class Settings(BaseModel):
     snr: tuple[float, ...] | None = setting(
         _decibels, None, "LIST", _BUDGET, f"SNRs in dB: a list, or start:step:stop. Default: {DEFAULT_SNR}.")
     ebno: tuple[float, ...] | None = setting(_decibels, None, "LIST", _BUDGET, "Eb/N0 in dB, not SNR.")
-    max_frames: int = setting(integer(1, MAX_FRAMES), 120, "F", _BUDGET, "The most frames of a point.")
+    max_frames: int = setting(
+        integer(1, MAX_FRAMES), 120, "F", _BUDGET,
+        f"The most frames of a point. Default: 120, or {SEARCH_FRAMES} with --find.")
     target_errors: int = setting(
         integer(0, MAX_FRAMES), 48, "E", _BUDGET, "A point stops at this many packet errors; 0: never.")
     target_ber: float | None = setting(
-        _number(0, 1), None, "X", _BUDGET,
+        number(0, 1), None, "X", _BUDGET,
         "A curve stops after a point under this BER; 0: never. "
         f"Default: {DEFAULT_SNR_TARGET_BER:g} on the default SNRs, else a point without errors; "
         "with --metrics beyond the errors, never.")
     target_bler: float | None = setting(
-        _number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
+        number(0, 1), None, "X", _BUDGET, "The same for the packet error rate, in place of that default.")
     reuse: int | str = setting(
         _integer_or("auto", reuse_rules.MAX_REUSE), 1, "R|auto", _BUDGET,
         "Each detected block serves R packets, which reaches rare errors sooner.")

@@ -14,29 +14,30 @@ _CHANGED = "has changed since those counts were made"
 def check_compatible(folder: Path, stored: Sequence[CurveInfo], asked: Sequence[CurveInfo]) -> None:
     """Refuse ``asked`` unless its scenarios extend the stored ones or are among them."""
     old, new = ({info.place: info.settings for info in infos} for infos in (stored, asked))
-    differences: list[str] = []
+    found: list[str] = []
     if old.keys() - new.keys() and new.keys() - old.keys():
         pairs = (
-            _differences(old[a], new[b]) for a in old.keys() - new.keys() for b in new.keys() - old.keys()
+            differences(old[a], new[b]) for a in old.keys() - new.keys() for b in new.keys() - old.keys()
         )
-        differences = min(pairs, key=lambda found: (len(found), found))
+        found = min(pairs, key=lambda each: (len(each), each))
     for name in sorted({info.family for info in asked}):
         was, now = ({info.source for info in infos if info.family == name} for infos in (stored, asked))
-        differences += [f"{name} {_CHANGED}"] * bool(was - now and now - was)
+        found += [f"{name} {_CHANGED}"] * bool(was - now and now - was)
     defaults = {info.key: info.options for info in stored}
     for info in asked:
         known = {name: value for name, value in defaults.get(info.key, {}).items() if name in info.options}
-        found = _differences(known, {name: info.options[name] for name in known})
-        differences += [f"{info.demapper}'s default {text}" for text in found]
-    if differences:
+        changed = differences(known, {name: info.options[name] for name in known})
+        found += [f"{info.demapper}'s default {text}" for text in changed]
+    if found:
         doubts = dict.fromkeys(f". {doubt}" for info in asked for doubt in info.doubts)
         raise InputError(
-            f"{folder} holds a different experiment: {'; '.join(differences)}. Take another --out, and "
+            f"{folder} holds a different experiment: {'; '.join(found)}. Take another --out, and "
             f"compare the folders with ncsim report{''.join(doubts)}"
         )
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Return in words how the settings "here" differ from the old ones "there"."""
     found = []
     for key in {**new, **old}:
         if old.get(key) == new.get(key):

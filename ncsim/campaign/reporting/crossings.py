@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from ncsim.catalog.metrics import entry_of, shown
-from ncsim.support import InputError, checks
+from ncsim.catalog.metrics import check_level, entry_of, shown
+from ncsim.support import checks
 
 OPEN_NOTE = "add frames or points to close the interval"
 # Over a longer step, a waterfall is too far from the straight line between its points.
@@ -16,11 +16,7 @@ _LONG_STEP_DB = 2
 
 def crossings(table: pd.DataFrame, metric: str, level: float, axis: str) -> pd.DataFrame:
     """Return each curve's ``label``, its crossing (in the column ``axis``), ``low``, ``high``, ``note``."""
-    entry, name, curves = entry_of(metric), shown(metric), table.groupby("label", sort=False)
-    lowest, example = -math.inf if entry.log is None else 0, ", such as 1e-3" * bool(entry.log)
-    if not lowest < checks.number(f"the {name} to cross", level) < entry.top:
-        wanted = "be above 0" if entry.top == math.inf else f"lie between 0 and {entry.top:g}"
-        raise InputError(f"the {name} to cross must {wanted}{example}, got {level}")
+    entry, level, curves = entry_of(metric), check_level(metric, level), table.groupby("label", sort=False)
     rises = (curves[metric].last() - curves[metric].first()).sum() > 0 if entry.rises is None else entry.rises
     log = entry.is_log(table[metric].to_numpy(float)) and level > 0
     found = [(label, *_cross(curve, metric, level, axis, log, rises)) for label, curve in curves]
@@ -47,11 +43,8 @@ def _cross(
     if entry_of(metric).counted and curve[metric].notna().any():  # Skip the points at which nothing was sent.
         curve = curve.dropna(subset=metric)
     x, values = curve[axis].to_numpy(float), curve[metric].to_numpy(float)
-    ends = curve[[f"{metric}_low", f"{metric}_high"]].to_numpy(float).T
-    # How far the curve and its band's edges have yet to go, on its own axis. An error-free point is at minus infinity.
-    with np.errstate(divide="ignore"):
-        away = np.log(np.maximum([values, *ends], 0) / level) if log else np.array([values, *ends]) - level
-    rate, low, high = -away[[0, 2, 1]] if rises else away
+    band = curve[[metric, f"{metric}_low", f"{metric}_high"]].to_numpy(float).T
+    rate, low, high = to_go(band, level, log, rises)
     best, beyond, back = ("highest", "above", "falls below") if rises else ("lowest", "below", "rises above")
     nowhere, counted = (math.nan,) * 3, entry_of(metric).counted
     if np.isnan(rate).any():
@@ -67,15 +60,7 @@ def _cross(
         start = f"{'' if rate.max() > 0 else 'never crosses: '}already {beyond} at its first point"
         return *nowhere, "; ".join([f"{start}, {x[0]:g} dB", *notes])
 
-    # An error-free point has no place on a logarithmic axis; its upper bound, if lower, stands in for it.
-    estimate = _between(x, np.where(clean, np.minimum(high, 0), rate), below)
-    surely_above = np.flatnonzero(low[:below] > 0)
-    surely_below = below + np.flatnonzero(high[below:] <= 0)
-    first = _between(x, low, surely_above[-1] + 1) if len(surely_above) else -math.inf
-    # Nothing shows where the curve fell on its way to an error-free point, so the interval goes all the way.
-    edge = np.where(clean, np.maximum(high, 0), high)
-    last = _between(x, edge, surely_below[0]) if len(surely_below) else math.inf
-
+    estimate, first, last = located(x, rate, low, high)
     if below and (clean[below] or round(x[below] - x[below - 1], 3) > _LONG_STEP_DB):
         cause = "next point is error-free" if clean[below] else "points are far apart"
         notes.append(f"{cause}: a rough value between {x[below - 1]:g} and {x[below]:g} dB")
@@ -84,7 +69,31 @@ def _cross(
         if counted and point.get("note") and (metric != "ser" or point["code"] == "none"):
             notes.append(f"{point['note']} at {point[axis]:g} dB")
     notes += [OPEN_NOTE] * math.isinf(last - first)
-    return estimate, min(first, estimate), max(last, estimate), "; ".join(notes)
+    return estimate, first, last, "; ".join(notes)
+
+
+def to_go(band: np.ndarray, level: float, log: bool, rises: bool) -> np.ndarray:
+    """Return how far a curve and its band's edges, ``[3, points]``, have yet to go, as if it fell to the level.
+
+    That is measured on the curve's own axis, so an error-free point is at minus infinity.
+    """
+    with np.errstate(divide="ignore"):
+        away = np.log(np.maximum(band, 0) / level) if log else band - level
+    return -away[[0, 2, 1]] if rises else away
+
+
+def located(x: np.ndarray, rate: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[float, float, float]:
+    """Return where the result of :func:`to_go` first reaches 0, and the ends of that crossing's interval."""
+    below, clean = int(np.argmax(rate <= 0)), np.isinf(rate)
+    # An error-free point has no place on a logarithmic axis; its upper bound, if lower, stands in for it.
+    estimate = _between(x, np.where(clean, np.minimum(high, 0), rate), below)
+    surely_above = np.flatnonzero(low[:below] > 0)
+    surely_below = below + np.flatnonzero(high[below:] <= 0)
+    first = _between(x, low, surely_above[-1] + 1) if len(surely_above) else -math.inf
+    # Nothing shows where the curve fell on its way to an error-free point, so the interval goes all the way.
+    edge = np.where(clean, np.maximum(high, 0), high)
+    last = _between(x, edge, surely_below[0]) if len(surely_below) else math.inf
+    return estimate, min(first, estimate), max(last, estimate)
 
 
 def _between(x: np.ndarray, y: np.ndarray, right: int) -> float:

@@ -10,7 +10,7 @@ from ncsim import metrics
 from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.reporting import ideal, statistics
 from ncsim.campaign.reporting.tally import BY_USER, REUSE, WEIGHTED, Moments, Tally
-from ncsim.catalog.metrics import METRICS, stored_as
+from ncsim.catalog.metrics import METRICS, entry_of, stored_as
 from ncsim.support.checks import MAX_DETECTED
 
 Columns = dict[str, Any]
@@ -23,6 +23,12 @@ class Estimates:
         self._info, self._tallies, self._tally, self._bits = info, tallies, tallies[-1], packet_bits
         # Where blocks fade independently, an unseen burst before the decoder is one more block that is all wrong.
         self._block = 1 / info.num_blocks if info.independent_blocks else 1.0
+
+    def of(self, column: str) -> Columns:
+        """Return a metric's columns, or none if the point has not measured it."""
+        entry, stored = entry_of(column), stored_as(column)
+        has = entry.unit or not entry.samples or {stored, BY_USER + stored} & self._tally.moments.keys()
+        return getattr(self, entry.estimate)(column) if has else {}
 
     def errors(self, column: str) -> Columns:
         """An error rate and its counts."""

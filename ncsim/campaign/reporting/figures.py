@@ -3,13 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ncsim.campaign.describing.curves import digest
-from ncsim.campaign.describing.labels import curve_labels
+from ncsim.campaign.describing.labels import curve_labels, renamed
 from ncsim.campaign.describing.settings import spelled
 from ncsim.campaign.reporting import charts, exports, plots, swept
 from ncsim.campaign.reporting.charts import Chart, Series
@@ -99,7 +100,7 @@ def _series(results: Measured, table: pd.DataFrame, key: str | None) -> list[Ser
     shared = [swept.common([infos[i] for i in line], key) for line in lines]
     labels, joined = curve_labels(shared, [origins[line[0]] for line in lines]), []
     for line, info, label in zip(lines, shared, labels, strict=True):
-        members = [id(infos[i]) for i in line]
+        members, label = [id(infos[i]) for i in line], reduce(renamed, curves[0].renames, label)
         for user in dict.fromkeys(c.user for c in curves):
             if parts := [rows[m, user].assign(**{key: values[m]}) for m in members if (m, user) in rows]:
                 joined.append((label + f", user {user}" * (user is not None), info, pd.concat(parts)))

@@ -1,5 +1,6 @@
 """Measured curves, as a table, plots and gains. Loads neither TensorFlow nor any user's code."""
 
+import fnmatch
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -10,9 +11,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ncsim.campaign.describing.curves import CurveInfo
-from ncsim.campaign.reporting import table
+from ncsim.campaign.describing.labels import renamed
+from ncsim.campaign.describing.settings import text as one_line
+from ncsim.campaign.reporting import pooling, table
 from ncsim.campaign.reporting.measured import Measured
-from ncsim.campaign.reporting.store import MANIFEST, FolderStore, Store
+from ncsim.campaign.reporting.store import FolderStore, Store, existing
 from ncsim.campaign.reporting.tally import MeasuredCurve
 from ncsim.catalog.metrics import METRICS, column_of, entry_of, shown
 from ncsim.support import InputError, notices
@@ -38,9 +41,55 @@ class Results(Measured):
     @classmethod
     def of(cls, store: Store, infos: Sequence[CurveInfo] | None = None, complete: bool = True) -> "Results":
         """Return the curves of a store, or only the given ones."""
-        origin = store.folder.resolve().name if isinstance(store, FolderStore) else ""
-        chosen = store.curves.values() if infos is None else infos
-        return cls([MeasuredCurve(i, dict(store.tallies.get(i.key, {})), origin) for i in chosen], complete)
+        path = str(store.folder) if isinstance(store, FolderStore) else ""
+        name, chosen = path and Path(path).resolve().name, store.curves.values() if infos is None else infos
+        curves = [MeasuredCurve(i, dict(store.tallies.get(i.key, {})), name, folder=path) for i in chosen]
+        return cls(curves, complete)
+
+    def select(self, only: str | Sequence[str] = (), without: str | Sequence[str] = ()) -> "Results":
+        """Return the curves that match any pattern in ``only``, if there is one, and none in ``without``.
+
+        A pattern may hold ``*`` and ``?``. It must match a label, an entry between its commas, or a demapper's name.
+        """
+        wanted, unwanted = self._matching(only), self._matching(without)
+        kept = sorted((wanted or {*range(len(self.curves))}) - unwanted)
+        if unwanted and not kept:
+            raise InputError("these patterns leave no curve")
+        return Results([self.curves[i] for i in kept], self.complete, [self.labels[i] for i in kept])
+
+    def _matching(self, patterns: str | Sequence[str]) -> set[int]:
+        names = [
+            (index, name.lower())
+            for index, (curve, label) in enumerate(zip(self.curves, self.labels, strict=True))
+            for name in (label, *label.split(", "), curve.info.demapper, curve.info.family)
+        ]
+        found = set[int]()
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            plain = pattern.strip().lower().replace("[", "[[]")  # Labels hold brackets, as in B=[4,8].
+            if not (own := {index for index, name in names if fnmatch.fnmatchcase(name, plain)}):
+                raise InputError(f"no curve matches {pattern!r}: the labels are {'; '.join(self.labels)}")
+            found |= own
+        return found
+
+    def pool(self) -> "Results":
+        """Return these curves with the counts of those added that differ only in their seed. No frame counts twice."""
+        return Results(pooling.pooled(self.curves), self.complete)
+
+    def rename(self, names: Mapping[str, str]) -> "Results":
+        """Return these curves under other names. A key is a whole label, or an entry between its commas, as "EP" is."""
+        renames = {old: one_line(f"the new name of {old}", new) for old, new in names.items()}
+        for old in [old for old in names if not self.has_name(old)]:
+            raise InputError(f"no curve is named {old!r}: the labels are {'; '.join(self.labels)}")
+        labels = [renamed(label, renames) for label in self.labels]
+        for label in [label for label in labels if labels.count(label) > 1]:
+            raise InputError(f"several curves would be named {label!r}: give each a name of its own")
+        return Results(
+            [replace(c, renames=(*c.renames, renames)) for c in self.curves], self.complete, labels
+        )
+
+    def has_name(self, name: str) -> bool:
+        """Return whether :meth:`rename` would find this name."""
+        return bool(name) and any(renamed(label, {name: ""}) != label for label in self.labels)
 
     def per_user(self) -> "Results":
         """Return a curve for each user of each curve, over the points that were counted by user."""
@@ -133,7 +182,7 @@ class Results(Measured):
         folder, users = Path(folder), self.per_user()
         levels, metrics = {column_of(m): at for m, at in (levels or {}).items()}, [*map(column_of, metrics)]
         # A user's row keeps its curve's label, so that the two tables join.
-        joining = users._table.assign(label=[text.rpartition(",")[0] for text in users._table["label"]])
+        joining = users._table.assign(label=[name.rpartition(",")[0] for name in users._table["label"]])
         tables = {"results": self._table, "users": joining}
         for metric, level in levels.items():
             found = {
@@ -225,11 +274,5 @@ def _csv(frame: pd.DataFrame) -> bytes:
 
 def load_results(*folders: str | os.PathLike[str]) -> Results:
     """Return the curves stored in one or more result folders, even while a run is writing to them."""
-    curves: list[MeasuredCurve] = []
-    for folder in {Path(folder).resolve(): Path(folder) for folder in folders}.values():
-        if not (folder / MANIFEST).is_file():
-            raise InputError(
-                f"{folder} is no result folder: name one that ncsim run wrote, with its {MANIFEST}"
-            )
-        curves += Results.of(FolderStore(folder)).curves
-    return Results(curves)
+    distinct = {Path(folder).resolve(): Path(folder) for folder in folders}.values()
+    return Results([curve for folder in distinct for curve in Results.of(existing(folder)).curves])

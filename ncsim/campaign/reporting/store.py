@@ -48,8 +48,8 @@ class Store:
         """The curves that have counts."""
         return [info for info in self.curves.values() if self.tallies.get(info.key)]
 
-    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
-        """Announce the curves of a run."""
+    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any], **more: Any) -> None:
+        """Announce the curves of a run. A folder records its ``experiment``, and ``more`` beside that."""
         for doubt in dict.fromkeys(doubt for info in curves for doubt in info.doubts):
             notices.warn(f"a curve starts anew: {doubt}")
         self.curves |= {info.key: info for info in curves}
@@ -110,7 +110,7 @@ class FolderStore(Store):
                     if line.endswith(b"\n") and line.strip():
                         warnings.warn(f"skipped the damaged line {number} of {path}", stacklevel=2)
 
-    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any]) -> None:
+    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any], **more: Any) -> None:
         """Refuse curves of another experiment; else record them, with the versions of the libraries."""
         counted = {key: info for key, info in self.curves.items() if key in self.tallies}
         check_compatible(self.folder, [info for info in counted.values() if not info.superseded], curves)
@@ -123,8 +123,9 @@ class FolderStore(Store):
                     f'{self.folder} were made. Those stay beside it, marked "earlier version"'
                 )
         super().declare(curves, experiment)
-        run = {"experiment": experiment, "versions": _library_versions()}
-        if not self.runs or any(self.runs[-1].get(name) != value for name, value in run.items()):
+        run = {"experiment": experiment, **more, "versions": _library_versions()}
+        self.runs = self.runs if counted else []  # Without counts, they may be those of another experiment.
+        if not any(earlier | run == earlier for earlier in self.runs):
             self.runs.append({"started": datetime.now(UTC).isoformat(timespec="seconds"), **run})
         stored = [info.model_dump() for info in self.curves.values()]
         manifest = {"version": VERSION, "curves": stored, "runs": self.runs}
@@ -149,6 +150,13 @@ class FolderStore(Store):
         records = (_encode(key, *point) for key, points in self.tallies.items() for point in points.items())
         write_atomically(self.folder / JOURNAL, b"".join(records))
         self._spare = 0
+
+
+def existing(folder: Path) -> FolderStore:
+    """Return a result folder for reading, or refuse what is none."""
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} is no result folder: name one that ncsim run wrote, with its {MANIFEST}")
+    return FolderStore(folder)
 
 
 @contextlib.contextmanager
@@ -208,7 +216,7 @@ def _encode(key: str, snr_db: float, tally: Tally) -> bytes:
         "frames": tally.frames,
         "seconds": tally.seconds,
         "sums": moments,
-    }
+    } | ({"goal": tally.goal} if tally.goal > tally.frames else {})
     return json.dumps(record | {"crc": _checksum(record)}).encode() + b"\n"
 
 
@@ -217,7 +225,8 @@ def _decode(line: bytes) -> tuple[str, float, Tally]:
     if record.pop("crc") != _checksum(record):
         raise ValueError("wrong checksum")
     moments = {name: Moments(*values) for name, values in record["sums"].items()}
-    return record["curve"], record["snr_db"], Tally(record["frames"], moments, record["seconds"])
+    tally = Tally(record["frames"], moments, record["seconds"], record.get("goal", 0))
+    return record["curve"], record["snr_db"], tally
 
 
 def _checksum(record: dict[str, Any]) -> int:

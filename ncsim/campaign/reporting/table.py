@@ -7,8 +7,8 @@ from ncsim.campaign.describing.curves import CurveInfo
 from ncsim.campaign.describing.labels import curve_labels, shared_settings, word  # noqa: F401 (released here)
 from ncsim.campaign.reporting import statistics
 from ncsim.campaign.reporting.estimates import Estimates
-from ncsim.campaign.reporting.tally import BY_USER, REUSE, Tally
-from ncsim.catalog.metrics import METRICS, entry_of, stored_as
+from ncsim.campaign.reporting.tally import REUSE, Tally
+from ncsim.catalog.metrics import METRICS
 from ncsim.catalog.values import spell
 
 ERROR_RATES = tuple(column for column, each in METRICS.items() if each.unit)
@@ -40,11 +40,7 @@ def rows(
             "ebno_db": round(snr_db + info.ebno_minus_snr_db, 5),
         }
         for column in (*METRICS, *info.own_metrics):
-            if (
-                column in ERROR_RATES
-                or {stored_as(column), BY_USER + stored_as(column)} & tally.moments.keys()
-            ):
-                row |= getattr(estimates, entry_of(column).estimate)(column)
+            row |= {} if column == "goodput" else estimates.of(column)  # It ends the row.
         failed = int(tally.errors("packet").nonzero)
         few = 0 < failed < statistics.FEW_FRAMES
         sample = "group" if REUSE in tally.moments else "frame"
@@ -58,5 +54,5 @@ def rows(
             **scenario,
             **({} if info.reuse == 1 else {"reuse": tally.decoded_frames / tally.frames}),
             "curve": info.key,
-            **estimates.goodput("goodput"),
+            **estimates.of("goodput"),
         }

@@ -31,22 +31,28 @@ class Moments:
         """Return the moments with these frames included."""
         values = np.asarray(values, float)
         if values.ndim > 3:  # Histograms, of which the sum is all that is used.
-            return Moments((self.total + values.sum(axis=0)).tolist())
-        return Moments(
-            (self.total + values.sum(axis=0)).tolist(),
-            (self.squares + np.square(values).sum(axis=0)).tolist(),
-            np.maximum(self.largest, values.max(axis=0)).tolist(),
-            (self.nonzero + np.sum(values != 0, axis=0)).tolist(),
+            return self + Moments(values.sum(axis=0))
+        squares, nonzero = np.square(values).sum(axis=0), np.sum(values != 0, axis=0)
+        return self + Moments(values.sum(axis=0), squares, values.max(axis=0), nonzero)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        both = zip(
+            (np.add, np.add, np.maximum, np.add), vars(self).values(), vars(other).values(), strict=True
         )
+        return Moments(*(join(ours, theirs).tolist() for join, ours, theirs in both))
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The moments of every quantity over a point's first ``frames`` frames, and the time that they took."""
+    """The moments of every quantity over a point's first ``frames`` frames, and the time that they took.
+
+    A search for a crossing notes as ``goal`` the frames that it has asked for, so that it resumes with the same step.
+    """
 
     frames: int = 0
     moments: dict[str, Moments] = field(default_factory=dict)
     seconds: float = field(default=0.0, compare=False)
+    goal: int = field(default=0, compare=False)
 
     def __getitem__(self, name: str) -> Moments:
         return self.moments.get(name, Moments())
@@ -68,7 +74,11 @@ class Tally:
         """Return the tally with the next frames included. A quantity that earlier frames lack is left out."""
         whole = [name for name in samples if name in self.moments or not self.frames]
         moments = {name: self[name].add(samples[name]) for name in whole}
-        return Tally(self.frames + len(samples["packet_errors"]), moments, self.seconds + seconds)
+        return Tally(self.frames + len(samples["packet_errors"]), moments, self.seconds + seconds, self.goal)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        moments = {name: sums + other[name] for name, sums in self.moments.items() if name in other.moments}
+        return Tally(self.frames + other.frames, moments, self.seconds + other.seconds)
 
     def of_user(self, user: int) -> "Tally":
         """Return one user's errors; it has no moments if they were not counted."""
@@ -83,12 +93,20 @@ class Tally:
 
 @dataclass(frozen=True)
 class MeasuredCurve:
-    """A curve's description, its tallies by SNR, the folder that they came from, and whose they are, if one user's."""
+    """A curve's description and its tallies by SNR.
+
+    Attributes:
+        origin, folder: the name and the path of the folder that they came from.
+        user: whose they are, if one user's.
+        renames: the new names of entries of its label, for each time that it was renamed.
+    """
 
     info: CurveInfo
     points: dict[float, Tally]
     origin: str = ""
     user: int | None = None
+    folder: str = ""
+    renames: tuple[dict[str, str], ...] = ()
 
 
 def group_samples(errors: np.ndarray, reuse: int) -> Samples:

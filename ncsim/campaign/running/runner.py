@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING
 
 from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.experiment import Experiment
+from ncsim.campaign.describing.labels import curve_labels
+from ncsim.campaign.reporting.origins import keep_sources
 from ncsim.campaign.reporting.results import Results
 from ncsim.campaign.reporting.store import FolderStore, Store, writing
 from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running import pools
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import announce_wait, compile_while_loading, simulate_unit
-from ncsim.support import checks
+from ncsim.support import checks, notices
 from ncsim.support.loading import require_layers
 
 if TYPE_CHECKING:
@@ -90,7 +92,7 @@ def run(
             cluster.travel.check_travel(jobs)
         if anew:
             store.supersede(infos)
-        store.declare(infos, experiment.plain())
+        store.declare(infos, experiment.plain(), files=keep_sources(store, experiment, curves))
 
         def snapshot() -> Results:
             return Results.of(store, infos, complete=schedule.finished)
@@ -113,9 +115,12 @@ def run(
                     _work(schedule, pool, report, stop or threading.Event())
         except BaseException:
             with contextlib.suppress(OSError):
-                _export(store, experiment.per_user)
+                _export(store, experiment)
             raise
-        _export(store, experiment.per_user)
+        _export(store, experiment)
+        for label, each in zip(curve_labels(infos), schedule.curves.values(), strict=True):
+            if each.failure:
+                notices.warn(f"the search for {label} has ended, and its counts are kept: {each.failure}")
         return snapshot()
 
 
@@ -149,6 +154,8 @@ def _work(
                 report(outcome.unit)
 
 
-def _export(store: Store, per_user: bool) -> None:
+def _export(store: Store, experiment: Experiment) -> None:
     if isinstance(store, FolderStore):
-        Results.of(store).save(store.folder, per_user=per_user)
+        results = Results.of(store)
+        levels = {name: level for name, level in (experiment.find or {}).items() if name in results.metrics}
+        results.save(store.folder, per_user=experiment.per_user, levels=levels)

@@ -2,13 +2,14 @@
 
 A point counts its frames in order, up to the first one at which it meets its budget. That frame depends on
 the draws alone, so no choice made here (the size of a unit, the order of work) can change a result. Nor can it change
-the R of ``reuse="auto"``, which is set after 0, 1, 2, 4, 8, ... groups from the counts up to there.
+the R of ``reuse="auto"``, which is set after 0, 1, 2, 4, 8, ... groups from the counts up to there. With ``find``,
+one point is open at a time, up to the frame that ``search`` has asked for.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ncsim.campaign.describing.curves import Curve, Job
 from ncsim.campaign.reporting.statistics import FEW_FRAMES
 from ncsim.campaign.reporting.store import Store
 from ncsim.campaign.reporting.tally import REUSE, REUSED, Samples, Tally
+from ncsim.campaign.running import search
 from ncsim.catalog import reuse_rules
 
 MAX_UNIT_FRAMES = 2**14
@@ -71,10 +73,10 @@ class _Point:
 
 
 class CurveSchedule:
-    """The unfinished points of one curve."""
+    """The unfinished points of one curve. ``failure`` says why its search has ended without an answer, if it has."""
 
     def __init__(self, curve: Curve, store: Store) -> None:
-        self.curve, self._store = curve, store
+        self.curve, self._store, self.failure = curve, store, ""
         self._round = curve.info.round_frames
         # One group can hold any number of errors, and an interval needs several.
         self._least_failures = 0 if curve.info.reuse == 1 else min(FEW_FRAMES, curve.budget.target_errors)
@@ -96,7 +98,11 @@ class CurveSchedule:
         """Return whether a point with this tally is finished."""
         budget, errors = self.curve.budget, tally.errors("packet")
         enough = errors.total >= budget.target_errors and errors.nonzero >= self._least_failures
-        return tally.frames >= budget.max_frames or enough
+        return tally.frames >= self._most_frames(tally) or enough
+
+    def _most_frames(self, tally: Tally) -> int:
+        budget = self.curve.budget
+        return min(tally.goal, budget.max_frames) if budget.sought else budget.max_frames
 
     def _ends_curve(self, tally: Tally) -> bool:
         info, budget = self.curve.info, self.curve.budget
@@ -110,6 +116,14 @@ class CurveSchedule:
 
     def _advance(self) -> None:
         """Open the next point, or all of them if no point can end the curve."""
+        if self.curve.budget.sought:
+            step = search.next_step(self.curve, self._store.tallies.get(self.curve.info.key, {}))
+            if isinstance(step, str):
+                self.failure = step
+            else:
+                tally = replace(self.tally(step.snr_db), goal=step.frames)
+                self._open[step.snr_db] = _Point(tally, tally.frames)
+            return
         can_end = self.curve.budget.target_ber or self.curve.budget.target_bler
         while self._later and not (self._open and can_end):
             snr_db = self._later.popleft()
@@ -142,7 +156,7 @@ class CurveSchedule:
 
     def _stage(self, tally: Tally) -> tuple[int, int]:
         """Return the R of the frames that follow this tally, and the frame up to which it holds."""
-        info, most = self.curve.info, self.curve.budget.max_frames
+        info, most = self.curve.info, self._most_frames(tally)
         if isinstance(info.reuse, int):
             return info.reuse, most
         rounds, reuse = tally.frames // self._round, int(tally[REUSE].largest) or 1
