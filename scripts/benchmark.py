@@ -13,28 +13,12 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The paper's form in NumPy lives under tests/.
 
-SECTIONS = (
-    "costs",
-    "kernels",
-    "antennas",
-    "receivers",
-    "link",
-    "channels",
-    "tracking",
-    "decoder",
-    "processors",
-    "reuse",
-    "limits",
-    "unscheduled",
-    "cores",
-    "scaling",
-    "memory",
-    "startup",
-    "arrays",
-    "campaign",
-    "workers",
-    "tests",
+#: Those of the manual's page, which run by default.
+USUAL = (
+    *("waits", "search", "costs", "antennas", "receivers", "link", "channels", "tracking", "decoder"),
+    *("arrays", "reuse", "limits", "unscheduled", "campaign"),
 )
+SECTIONS = (*USUAL, "kernels", "processors", "cores", "scaling", "memory", "startup", "workers", "tests")
 
 
 def _processor() -> str:
@@ -46,13 +30,16 @@ def _processor() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; by default all but tests"
+        "sections",
+        nargs="*",
+        metavar="SECTION",
+        help=f"of {', '.join(SECTIONS)}; by default up to {USUAL[-1]}",
     )
     parser.add_argument(
         "--quick", action="store_true", help="small sizes: shows that it runs, measures little"
     )
     parser.add_argument(
-        "--beside", metavar="REVISION", help="measure a git revision too, in the sections that compare"
+        "--beside", metavar="REVISION", help="measure a git revision too: in waits, or the named sections"
     )
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(SECTIONS):
@@ -72,9 +59,10 @@ def main() -> None:
     )
     print(f"BLAS {blas.get('internal_api')} with {blas.get('architecture')} kernels.\n")
     with trees.opened(arguments.beside) as versions:
-        for name in arguments.sections or SECTIONS[:-1]:
+        for name in arguments.sections or USUAL:
+            compared = versions if arguments.sections or name == "waits" else versions[-1:]
             section = importlib.import_module(f"scripts.benchmarks.{name}")
-            print(f"### {name.capitalize()}\n\n{section.run(arguments.quick, versions)}", flush=True)
+            print(f"### {name.capitalize()}\n\n{section.run(arguments.quick, compared)}", flush=True)
 
 
 if __name__ == "__main__":

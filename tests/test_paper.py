@@ -74,6 +74,8 @@ def test_the_script_draws_a_figure_and_resumes(tmp_path, monkeypatch):
 
 def test_the_benchmark_runs(monkeypatch, capsys):
     sections = [
+        "waits",
+        "search",
         "costs",
         "kernels",
         "antennas",
@@ -94,5 +96,5 @@ def test_the_benchmark_runs(monkeypatch, capsys):
     monkeypatch.setattr(measuring, "PATIENCE", 0)
     benchmark.main()
     printed = capsys.readouterr().out
-    assert printed.count("| --- |\n") == 15
+    assert printed.count("| --- |\n") == 17
     assert "nan" not in printed

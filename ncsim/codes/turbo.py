@@ -5,11 +5,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import sionna
 import tensorflow as tf
 from sionna.phy.fec.turbo import TurboDecoder
 
 from ncsim.catalog.codes import CODES
 from ncsim.catalog.entry import iterations
+from ncsim.catalog.importing import class_digest
 from ncsim.codes.base import MAX_LLR
 from ncsim.codes.rate_matching import combine, sent_positions
 from ncsim.codes.standard import StandardCode
@@ -125,4 +127,5 @@ def _sionna_decoder(k: int, num_iter: int, precision: str) -> Callable[[tf.Tenso
         with without_prints():  # The decoder prints a dtype as it is traced.
             return decoder(llr)
 
-    return tiled_xla(decode_quietly, 8, 3 * k + 12, decoder.rdtype)
+    key = num_iter, sionna.__version__, class_digest(TurboDecoder), class_digest(type(decoder.bcjrdecoder))
+    return tiled_xla(decode_quietly, 8, 3 * k + 12, decoder.rdtype, key)

@@ -1,4 +1,4 @@
-"""Where compiled kernels and optimised constellations are kept between runs."""
+"""Where compiled kernels, traced decoders and optimised constellations are kept between runs."""
 
 import contextlib
 import hashlib

@@ -12,7 +12,7 @@ from ncsim import campaign
 from ncsim.campaign.describing.curves import Job
 from ncsim.campaign.running.schedule import Outcome, Unit
 from ncsim.campaign.running.simulator import build_link
-from scripts.benchmarks.measuring import campaign_seconds, table
+from scripts.benchmarks.measuring import table
 from scripts.benchmarks.trees import Tree
 
 SNR_DB = 1.0
@@ -81,23 +81,12 @@ def units_a_second(units: int, client: Any = None) -> float:
     return units / _run_on_disk(_one_point(units * batch_size), **options)
 
 
-def in_turns(cases: list[tuple[Tree, bool]], turns: int, **settings: Any) -> str:
-    """Return the second case's time over the first's: the median and the range. Each turn builds its links anew."""
-    seconds = np.zeros((turns + 1, 2))
-    for turn in range(turns + 1):  # The first turn compiles.
-        for case in (0, 1)[:: (-1) ** turn]:
-            tree, own_demapper = cases[case]
-            seconds[turn, case] = tree.call(campaign_seconds, own_demapper, seed=turn, **settings)
-    ratios = seconds[1:, 1] / seconds[1:, 0]
-    return f"{np.median(ratios):.3f} ({ratios.min():.2f} to {ratios.max():.2f})"
-
-
 def run(quick: bool, trees: list[Tree]) -> str:
     """Return the measurements as a Markdown table."""
     from ncsim.campaign.running import cluster
 
-    coded, uncoded, repeats, units = (16, 64, 1, 200) if quick else (192, 768, 5, 3000)
-    usual = 16 if quick else campaign.Experiment().max_frames
+    coded, uncoded, repeats, units = (16, 64, 1, 200) if quick else (96, 384, 3, 2000)
+    usual = 16 if quick else 64
     rows = {
         "Time over a bare `sim_ber` loop, coded EP": f"{runner_over_bare_loop(coded, repeats):.3f}",
         "The same, uncoded": f"{runner_over_bare_loop(uncoded, repeats, code='none'):.3f}",
@@ -106,13 +95,6 @@ def run(quick: bool, trees: list[Tree]) -> str:
         ),
         "Work units a second, in one process": f"{units_a_second(units):.0f}",
     }
-    turns, frames = (1, 1) if quick else (7, 16)
-    for name, settings in (("coded", {"snr": "0,1,2"}), ("uncoded", {"snr": "0:2:10", "code": "none"})):
-        for other in trees[:-1]:
-            found = in_turns([(other, False), (trees[-1], False)], turns, max_frames=frames, **settings)
-            rows[f"Time over that of {other.name}, {name} EP"] = found
-        found = in_turns([(trees[-1], False), (trees[-1], True)], turns, max_frames=frames, **settings)
-        rows[f"Time of a user's subclass of EP, with its trials, over EP's, {name}"] = found
     with cluster.start(2) as client:
         rows["Work units a second, through Dask with two local workers"] = (
             f"{units_a_second(units, client):.0f}"

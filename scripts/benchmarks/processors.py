@@ -10,12 +10,12 @@ import numpy as np
 import ncsim
 from scripts.benchmarks import trees as versions
 from scripts.benchmarks.decoder import Packets
-from scripts.benchmarks.measuring import Case, Workload, table
+from scripts.benchmarks.measuring import Case, table
 from scripts.benchmarks.trees import Tree
+from scripts.benchmarks.waits import MANY_ANTENNAS
 
 AVX2 = {"NUMBA_CPU_NAME": "znver3", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 TURBO = Packets("Turbo", 1008, 1.2, 512, decoder="compiled")
-MANY_ANTENNAS = Case("ep", antennas=64, correlated=True, snr_db=-10, blocks=64)
 KERNELS: dict[str, Case | Packets] = {
     "EP": Case("ep", blocks=1024),
     "EPAK": Case("epak", blocks=1024),
@@ -44,11 +44,6 @@ def _small_over_large(case: Packets) -> float:
     return case._replace(packets=48).microseconds() / case.microseconds()
 
 
-def _probabilities(case: Case, precision: str) -> np.ndarray:
-    work = Workload(case.name, *case.system(), case.snr_db, output="symbol", precision=precision)
-    return np.exp(work.on(case.blocks, warm=False)())
-
-
 def _cells(trees: list[Tree], measure: Callable[[Any], float], case: Any, turns: int) -> list[float]:
     """Return each version's median, and then the median of the last over the first."""
     values = np.array([[tree.call(measure, case) for tree in trees] for _ in range(turns)])
@@ -75,9 +70,4 @@ def run(quick: bool, trees: list[Tree]) -> str:
         ]
     label = "Turbo, all cores: a packet at 48 a call, over one at 512"
     rows.append([label, "this CPU", *_cells(trees, _small_over_large, TURBO, 25)])
-    # Double precision drops no direction that the least noise would show.
-    full = _probabilities(MANY_ANTENNAS, "double")
-    errors = [
-        f"{np.abs(tree.call(_probabilities, MANY_ANTENNAS, 'single') - full).max():.0e}" for tree in trees
-    ]
-    return table(header, [*rows, ["N=64: largest error of a probability", "this CPU", *errors, ""]])
+    return table(header, rows)

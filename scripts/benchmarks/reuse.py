@@ -19,8 +19,7 @@ from scripts.benchmarks.trees import Tree
 
 SNR_DB = 2.9
 FRAMES_A_TURN = 800
-# One run is shown at several lengths, since a single rare block can decide its interval.
-SHOWN_FRAMES = (1600, 3200, 6400)
+SHOWN_FRAMES = (800, 1600)
 
 
 def _seconds_a_frame(frames: int, **settings: Any) -> float:

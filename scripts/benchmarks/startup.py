@@ -36,14 +36,15 @@ def in_new_process(cache: str, *arguments: str, folder: Path = ROOT) -> tuple[fl
     return time.perf_counter() - start, float(done.stdout.split()[-1])
 
 
-def _import_seconds() -> float:
+def import_seconds() -> float:
+    """Return the time of a process that only imports TensorFlow."""
     return in_new_process("", "-c", "import tensorflow; print(0)")[0]
 
 
 def run(quick: bool, trees: list[Tree]) -> str:
     """Each step is a whole process, and is divided by the mean of the imports just before and just after it."""
     rows: list[list[Any]] = []
-    imports = [_import_seconds()]
+    imports = [import_seconds()]
     with tempfile.TemporaryDirectory() as scratch:
         for step in ("16 coded frames with EP", "All of `ncsim run`")[: 1 if quick else None]:
             for state in ("cold", "cached"):
@@ -52,7 +53,7 @@ def run(quick: bool, trees: list[Tree]) -> str:
                     whole = [PEAK_OF_CHILD, "-m", "ncsim", "run", "--out", f"{cache} {state}"]
                     arguments = whole if "run" in step else [PEAK_OF_CHILD, "-c", FIRST_RESULT]
                     seconds, memory = in_new_process(cache, "-c", *arguments, folder=tree.folder)
-                    imports.append(_import_seconds())
+                    imports.append(import_seconds())
                     rows.append(
                         [
                             f"{step}, {state}",

@@ -50,9 +50,14 @@ def outage(diversity: int) -> Form:
     return Form(lambda snr_db: special.gammainc(diversity, diversity * 10 ** (-snr_db / 10)), together=True)
 
 
+def placed(form: Form, seed: int) -> Form:
+    """Return the curve at a place of the seed's own, within 5 dB."""
+    return form.shifted(10 * math.modf(seed * 0.618034)[0] - 5)
+
+
 def searched(form: Form, metric: str, level: float, within: float, seed: int) -> tuple[Any, int, float]:
-    """Return a search's crossing, its frames, and the truth. Each seed puts the curve elsewhere."""
-    form = form.shifted(10 * math.modf(seed * 0.618034)[0] - 5)
+    """Return a search's crossing, its frames, and the truth."""
+    form = placed(form, seed)
     asked = campaign.Experiment(
         bits=4, demapper="ep", find={metric: level}, within=within, seed=seed, max_frames=10**7
     )
