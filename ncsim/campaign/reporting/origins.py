@@ -21,7 +21,7 @@ from ncsim.support.disk import as_path, read_bytes, write_atomically
 MAX_KEPT_BYTES = 2**24
 # How a stored experiment names what only Python can give. Older ones show just some of it.
 _OBJECT = re.compile(
-    r'"(an array of shape|an object|Constellation\(|__main__:|ncsim\.[\w.]+:)[^"]*"|"link": \{'
+    r'"(an array of shape|an object: |Constellation\(|__main__:|ncsim\.[\w.]+:)[^"]*"|"link": \{'
 )
 
 
