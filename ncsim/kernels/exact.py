@@ -13,16 +13,7 @@ from ncsim.kernels.model import LOG_ZERO, SignalModel
 from ncsim.kernels.probabilities import log_add
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import abs2, any_lane, exp, fma, log, maximum, splat, where
-from ncsim.kernels.simd.linalg import (
-    add_product,
-    cholesky,
-    copy,
-    fill,
-    mirror,
-    multiply,
-    scale,
-    set_identity,
-)
+from ncsim.kernels.simd.linalg import add_product, cholesky, copy, fill, mirror, multiply, scale, set_identity
 from ncsim.kernels.simd.sparse import part, transform
 from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view

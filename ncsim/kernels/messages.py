@@ -73,8 +73,7 @@ def receive(a: Tile, y: Tile, no: Tile, messages: Tile, stale: Tile, k: int, tab
             theirs = _of(messages, other, dim)
             _blend(held, theirs[0], theirs[_before(other, k)], stale[k, other])
             add_congruence(a[:size], crossing, held[:dim, :dim])
-            for row in range(dim, theirs.shape[1]):
-                add_sparse_product(a[size].H, crossing, held[row])
+            add_sparse_product(a[size : size + rows - most].H, crossing, held[dim:].T, False)
 
 
 @step

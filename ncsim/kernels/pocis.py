@@ -10,15 +10,7 @@ from ncsim.kernels.probabilities import peak
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.eigen import diagonalise, take_smallest, turns_shape
 from ncsim.kernels.simd.lanes import conj, gather, maximum, splat, where
-from ncsim.kernels.simd.linalg import (
-    add_outer,
-    inner,
-    mirror,
-    multiply,
-    scale,
-    set_identity,
-    set_product,
-)
+from ncsim.kernels.simd.linalg import add_outer, inner, mirror, multiply, scale, set_identity, set_product
 from ncsim.kernels.simd.sparse import Sparse, part, sparse, transform
 from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view

@@ -4,6 +4,7 @@ A Hermitian n x n matrix is *packed* into n^2 reals: ``[i n + j]`` holds the rea
 i >= j, and ``[j n + i]`` its imaginary part. ``User.outer`` packs ``conj(d) d^T`` for every point, so all the
 G_i are one real matrix product with it, and S is one product with its transpose. If P does not tie the last
 coordinate to the others, ``outer`` may pack those and then that one, and S leaves their ties out too.
+Where the points are Cartesian products, ``simd.walsh`` stands in for these products.
 """
 
 from typing import Any as Tile
@@ -64,11 +65,6 @@ def _table_product(out: Tile, table: np.ndarray, factors: Tile, add: bool, rows:
 @step
 def _wide_product(out: Tile, table: np.ndarray, factors: Tile, add: bool) -> None:
     _table_product(out, table, factors, add, _ROWS, 4)
-
-
-@step
-def _narrow_product(out: Tile, table: np.ndarray, factors: Tile) -> None:
-    _table_product(out, table, factors, False, _NARROW_ROWS, 2)
 
 
 @inlined
@@ -191,7 +187,7 @@ def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
         for i in range(j + 2, n):
             total = _entry(g, n, i, j)
             for k in range(j + 1, i):
-                total = fma(-_entry(g, n, i, k), _entry(g, n, k, j), total)
+                total -= _entry(g, n, i, k) * _entry(g, n, k, j)
             _set_entry(g, n, i, j, total)
     for j in range(n):  # L^-H D^-1 L^-1
         m = pair(b[2 * j], b[2 * j + 1])
@@ -207,7 +203,7 @@ def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
         for i in range(j + 1, n):
             total = fma(pair(b[2 * i], b[2 * i + 1]), conj(scaled), -_entry(g, n, i, j))
             for k in range(i + 1, n):
-                total = fma(conj(_entry(g, n, k, i)), _entry(g, n, k, j), total)
+                total += conj(_entry(g, n, k, i)) * _entry(g, n, k, j)
             _set_entry(g, n, i, j, total)
 
 
@@ -251,8 +247,8 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
     size, dim = len(p), user.coordinates.shape[1]
     n, tied = size // dim, _tied(user)
     lifted_p, lifted_q = complex_tile(p, (size, size)), complex_tile(p, (size, 1))
-    p_factors = real_tile(p, (user.outer.shape[1], n * n + 7))[:, : n * n]
-    q_factors, scratch = real_tile(p, (2 * dim, 2 * n + 7))[:, : 2 * n], real_tile(p, (8, GROUP))
+    p_factors = real_tile(p, (user.outer.shape[1], n * n + 7))[:, : n * n]  # With room for whole blocks
+    q_factors = real_tile(p, (2 * dim, 2 * n + 7))[:, : 2 * n]
     congruence(lifted_p, user.lift_adjoint, p)
     transform(lifted_q, user.lift_adjoint, q)
     pack_blocks(p_factors, lifted_p[: tied * n], n)
@@ -263,14 +259,13 @@ def score_matrices(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, 
             q_factors[2 * a, 2 * i], q_factors[2 * a, 2 * i + 1] = entry.real, entry.imag
             q_factors[2 * a + 1, 2 * i], q_factors[2 * a + 1, 2 * i + 1] = entry.imag, -entry.real
 
-    count, spans = len(user.outer), user.spectrum.spans
-    clear(scratch[: 8 * len(spans)])
+    count, spans = len(user.outer), user.spans
     for first in range(0, count, length := GROUP if len(spans) else CHUNK):
         end, group = min(first + length, count), first // GROUP
         chunk = fits[first:] if len(fits) >= count else fits
         if group < len(spans):
-            spread(chunk, user.spectrum, spans[group, 0], p_factors, scratch)
-            spread(chunk[:, _fours(n * n) :], user.spectrum, spans[group, 1], q_factors, scratch)
+            spread(chunk, user.spectrum, spans[group, 0], p_factors)
+            spread(chunk[:, _fours(n * n) :], user.spectrum, spans[group, 1], q_factors)
         else:
             _wide_product(chunk, user.outer[first:end], p_factors, False)
             _wide_product(chunk[:, _fours(n * n) :], user.parts[first:end], q_factors, False)
@@ -285,17 +280,14 @@ def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, i
     """
     dim, antennas = len(q), q.shape[1] + user.empty
     gain = abs2(splat(p, user.lift.values[0, 0]))
-    energy, factors, forms = (
-        complex_tile(p, (dim, dim)),
-        real_tile(p, (dim * dim, 2)),
-        real_tile(p, (16 * _NARROW_ROWS, 2)),
-    )
+    energy = complex_tile(p, (dim, dim))
+    factors, forms = real_tile(p, (dim * dim, 2)), real_tile(p, (16 * _NARROW_ROWS, 2))
     multiply(energy, q, q.H)
     pack_blocks(factors[:, :1], p, 1)
     pack_blocks(factors[:, 1:], energy, 1)
     for first in range(0, len(user.outer), len(forms)):
         table = user.outer[first : first + len(forms)]
-        _narrow_product(forms, table, factors)
+        _table_product(forms, table, factors, False, _NARROW_ROWS, 2)
         for i in range(len(table)):
             g = maximum(fma(forms[i, 0], gain, 1.0), 1.0)
             scores[first + i] = fma(log(g), -antennas, fma(forms[i, 1] / g, gain, log_prior[first + i]))
@@ -303,7 +295,7 @@ def score_scalars(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User, i
                 inverses[first + i] = 1.0 / g
 
 
-@step
+@inlined
 def score(scores: Tile, log_prior: Tile, p: Tile, q: Tile, user: User) -> None:
     """Fill ``scores`` with each point's log prior plus log likelihood, from P and q."""
     n = len(p) // user.coordinates.shape[1]
@@ -330,7 +322,7 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     fill(best_mean, 0.0)
     clear(sums)
     clear(mean_sums)
-    count, spans, rest = len(user.outer), user.spectrum.spans, splat(s, 0.0)
+    count, spans, rest = len(user.outer), user.spans, splat(s, 0.0)
     for first in range(0, count, length := GROUP if len(spans) else CHUNK):
         end, group = min(first + length, count), first // GROUP
         chunk = fits[first:end, : fits_shape(0, n)[1]]

@@ -50,7 +50,7 @@ class User(NamedTuple):
     Attributes:
         outer: ``[M_k, d^2]``, packed ``conj(d) d^T``; see ``symbols``.
         parts: ``[M_k, 2 d]``, the real and imaginary part of each coordinate.
-        spectrum: of these two tables.
+        spectrum, spans: that of all users' ``outer`` and ``parts``, and the spans of this user's whole groups.
         coordinates: ``[M_k, d]``, the vectors d_i.
         lift: ``[d r, d r]``, I (x) L.
         lift_adjoint: its adjoint.
@@ -60,6 +60,7 @@ class User(NamedTuple):
     outer: np.ndarray
     parts: np.ndarray
     spectrum: Spectrum
+    spans: np.ndarray
     coordinates: np.ndarray
     lift: Sparse
     lift_adjoint: Sparse
@@ -138,11 +139,12 @@ def signal_size(tables: Tables, k: int) -> int:
 @inlined
 def user_of(tables: Tables, k: int) -> User:
     """Return user k's constants, without padding."""
-    size, (rows, spans, columns, values) = tables.sizes[k], tables.spectrum
+    size = tables.sizes[k]
     return User(
         tables.outer[k, :size],
         tables.parts[k, :size],
-        Spectrum(rows, spans[k, : size // GROUP], columns, values),
+        tables.spectrum,
+        tables.spectrum.spans[k, : size // GROUP],
         tables.coordinates[k, :size],
         part(tables.lift, k),
         part(tables.lift_adjoint, k),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncsim.kernels.simd.lanes import conj, fma, splat
-from ncsim.kernels.simd.linalg import add_four, fill, mirror
+from ncsim.kernels.simd.linalg import add_four, clear, fill, mirror
 from ncsim.kernels.simd.steps import inlined, step
 from ncsim.kernels.simd.tiles import complex_tile
 
@@ -46,27 +46,26 @@ def part(stack: Sparse, key: int | slice) -> Sparse:
 
 
 @step
-def add_sparse_product(out: Tile, matrix: Sparse, vector: Tile) -> None:
-    """``out += matrix[: len(out)] @ vector``, four rows at a time."""
-    columns, values, counts = matrix
-    last = len(out) - 1
-    for i in range(0, len(out), 4):
-        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        sum0 = sum1 = sum2 = sum3 = splat(out, 0j)
-        for j in range(max(counts[i], counts[i1], counts[i2], counts[i3])):
-            sum0 = fma(values[i, j], vector[columns[i, j]], sum0)
-            sum1 = fma(values[i1, j], vector[columns[i1, j]], sum1)
-            sum2 = fma(values[i2, j], vector[columns[i2, j]], sum2)
-            sum3 = fma(values[i3, j], vector[columns[i3, j]], sum3)
-        add_four(out[i:], sum0, sum1, sum2, sum3, 1.0)
+def add_sparse_product(out: Tile, constant: Sparse, matrix: Tile, lower: bool) -> None:
+    """``out += constant[: len(out)] @ matrix``, four columns at a time; if ``lower``, little above the diagonal."""
+    columns, values, counts = constant
+    last = out.shape[1] - 1
+    for j in range(0, last + 1, 4):
+        j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        for i in range(j * lower, len(out)):
+            sum0 = sum1 = sum2 = sum3 = splat(out, 0j)
+            for term in range(counts[i]):
+                value, row = values[i, term], matrix[columns[i, term]]
+                sum0, sum1 = fma(value, row[j], sum0), fma(value, row[j1], sum1)
+                sum2, sum3 = fma(value, row[j2], sum2), fma(value, row[j3], sum3)
+            add_four(out[i, j:], sum0, sum1, sum2, sum3, 1.0)
 
 
-@step
+@inlined
 def transform(out: Tile, constant: Sparse, matrix: Tile) -> None:
     """``out = constant @ matrix``."""
-    for j in range(out.shape[1]):
-        fill(out[:, j], 0.0)
-        add_sparse_product(out[:, j], constant, matrix[:, j])
+    clear(out)
+    add_sparse_product(out, constant, matrix, False)
 
 
 @step
@@ -80,8 +79,7 @@ def add_congruence(out: Tile, constant: Sparse, matrix: Tile) -> None:
         half = complex_tile(out, (len(out), len(matrix)))
         mirror(matrix)
         transform(half, constant, matrix)
-        for i in range(len(out)):
-            add_sparse_product(out[i, : i + 1].H, constant, half[i].H)
+        add_sparse_product(out, constant, half.H, True)
         return
     for i in range(len(out)):
         if values[i, 0].real != 0 or values[i, 0].imag != 0:
