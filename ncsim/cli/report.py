@@ -53,11 +53,7 @@ def report(
     ] = None,
     out: Annotated[
         Path | None,
-        _option(
-            "DIR",
-            "Options",
-            f"Where to write. Default: the folder; {_COMPARISON} for several, or chosen curves.",
-        ),
+        _option("DIR", "Options", f"Where to write. Default: a folder shown whole, else {_COMPARISON}."),
     ] = None,
     per_user: Annotated[
         bool, typer.Option("--per-user", help="Also show and plot each user's error rates, and cross those.")
@@ -89,10 +85,7 @@ def report(
         bool, typer.Option("--limits", help="Draw what is possible; with --at-bler, give the distances too.")
     ] = False,
     pool: Annotated[
-        bool,
-        typer.Option(
-            "--pool", rich_help_panel="Curves", help="Add up curves that differ only in their seed."
-        ),
+        bool, typer.Option("--pool", rich_help_panel="Curves", help="Add the counts of different seeds.")
     ] = False,
     only: Annotated[
         list[str] | None, _option("PATTERN", "Curves", "Keep only these curves, such as EP, N=4 or 'EP*'.")

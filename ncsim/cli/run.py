@@ -28,7 +28,7 @@ ncsim run --channel 'tdl-c(speed_kmh=120)' --demapper ep,ep-track"""
 def run(
     file: Annotated[
         Path | None,
-        typer.Argument(metavar="FILE|DIR", help="Settings in TOML, or a result folder. Flags override them."),
+        typer.Argument(metavar="FILE|DIR", help="TOML settings, or a folder to run again."),
     ] = None,
     allow_import: Annotated[
         bool, typer.Option("--allow-import", help="Let the file or folder name a module:name or a scheduler.")

@@ -178,11 +178,11 @@ def test_the_new_curve_is_the_edited_parts_and_a_refusal_loses_nothing(folder, k
     write_parts(values)
     asked = experiment(**{kind: f"tuned:{kind.title()}"})
     first = run(asked, "out")
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.*")}
     names = write_parts(values | {"file": -0.3})
     with pytest.raises(InputError, match=f"tuned:{kind.title()} has changed"):
         run(asked, "out")
-    assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
+    assert before == {path: path.read_bytes() for path in Path("out").rglob("*.*")}
 
     second = run(asked, "out", anew=True)
     (old,), (new,) = (results.to_dataframe().bit_errors for results in (first, second))

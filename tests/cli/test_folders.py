@@ -91,12 +91,14 @@ def test_a_search_runs_again_and_no_stored_scheduler_is_joined():
 
 
 def test_code_in_a_folder_is_kept_to_be_read_and_runs_only_when_allowed(capsys):
-    Path("mine.py").write_text(MINE)
+    Path("kept_part.py").write_text(MINE)
     Path("factor").write_text("1")
-    run(Experiment(demapper="mine:Mine", **SMALL), "a")
-    assert [path.read_text() for path in Path("a/sources").glob("*/mine.py.txt")] == [MINE]
+    run(Experiment(demapper="kept_part:Mine", **SMALL), "a")
+    assert [path.read_text() for path in Path("a/sources").glob("*/kept_part.py.txt")] == [MINE]
     Path("imported").unlink()
-    assert "mine:Mine would import code: if you trust it, pass --allow-import" in refusal(capsys, "run", "a")
+    assert "kept_part:Mine would import code: if you trust it, pass --allow-import" in refusal(
+        capsys, "run", "a"
+    )
     assert not Path("imported").exists()
     assert main(["run", "a", "--allow-import", "--seed", "1", "--out", "b"]) == 0
     assert load_results("a", "b").pool().to_dataframe().frames.tolist() == [4]
@@ -104,11 +106,13 @@ def test_code_in_a_folder_is_kept_to_be_read_and_runs_only_when_allowed(capsys):
     Path("factor").write_text("30")  # Only the trials show this.
     assert main(["run", "a", "--allow-import", "--seed", "2", "--out", "c"]) == 0
     assert "answers its trials differently in a and c" in refusal(capsys, "report", "a", "c", "--pool")
-    Path("mine.py").write_text(MINE.replace("no *", "no / 30 *"))
+    Path("kept_part.py").write_text(MINE.replace("no *", "no / 30 *"))
+    assert "has changed" in refusal(capsys, "run", "a", "--allow-import")
+    assert len([*Path("a/sources").iterdir()]) == 1
     assert main(["run", "a", "--allow-import", "--seed", "3", "--out", "d"]) == 0
-    assert "mine:Mine has changed" in refusal(capsys, "report", "a", "d", "--pool")
-    Path("mine.py").unlink()
-    assert "cannot find the module 'mine'" in refusal(capsys, "run", "a", "--allow-import")
+    assert "kept_part:Mine has changed" in refusal(capsys, "report", "a", "d", "--pool")
+    Path("kept_part.py").unlink()
+    assert "cannot find the module 'kept_part'" in refusal(capsys, "run", "a", "--allow-import")
 
 
 class Own(ncsim.MMSESIADemapper):
@@ -171,6 +175,8 @@ def test_a_sweep_of_seeds_pools_and_the_folder_stays_as_it_is():
         ("EP, N=8", 1000, "[3,4]"),
     }
     assert {path: path.read_bytes() for path in Path("a").iterdir()} == before
+    with pytest.raises(InputError, match="all at once"):
+        load_results("a").pool().pool()
 
 
 @pytest.mark.parametrize(

@@ -42,9 +42,8 @@ def curve_labels(infos: Sequence[CurveInfo], origins: Sequence[str] | None = Non
 def renamed(label: str, new: Mapping[str, str]) -> str:
     """Return a label with other words, in one pass. Only whole entries between its commas are replaced."""
     old = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
-    return (
-        re.sub(rf"(?:^|(?<=, ))(?:{old})(?=$|, | \()", lambda found: new[found[0]], label) if new else label
-    )
+    entry = re.compile(rf"(?:^|(?<=, ))(?:{old})(?=$|, | \()")
+    return entry.sub(lambda found: new[found[0]], label) if new else label
 
 
 def _varies(key: str, infos: Sequence[CurveInfo]) -> bool:

@@ -324,11 +324,9 @@ def _collapsed(per_user: tuple[T, ...]) -> T | list[T]:
 
 def _budget(s: Settings, info: CurveInfo, sought: Sought | None) -> Budget:
     if sought:
-        usual = {
-            "snr": s.snr or settings.SEARCH_SNR,
-            "max_frames": s.given().get("max_frames", settings.SEARCH_FRAMES),
-        }
-        s = s.model_copy(update=usual | {"target_errors": 0, "target_ber": 0, "target_bler": 0})
+        frames = s.given().get("max_frames", settings.SEARCH_FRAMES)
+        unstopped = dict.fromkeys(("target_errors", "target_ber", "target_bler"), 0)
+        s = s.model_copy(update={"snr": s.snr or settings.SEARCH_SNR, "max_frames": frames, **unstopped})
     points = s.snr or as_list(settings.DEFAULT_SNR)
     if s.ebno is not None:
         points = [ebno - info.ebno_minus_snr_db for ebno in s.ebno]

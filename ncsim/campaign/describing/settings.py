@@ -157,10 +157,8 @@ def levels(name: str, value: Any) -> dict[str, Any]:
     """Return a level for each metric's column, from a dict or from texts."""
     found: dict[str, Any] = {}
     for typed, given in pairs(name, value, "METRIC=X, such as bler=1e-2"):
-        column, level = (
-            metrics.column_of(str(typed).strip()),
-            literal(given) if isinstance(given, str) else given,
-        )
+        column = metrics.column_of(str(typed).strip())
+        level = literal(given) if isinstance(given, str) else given
         if found.setdefault(column.lower() if column.lower() in metrics.METRICS else column, level) != level:
             raise InputError(f"{typed} is given two levels: take one for each metric")
     return found

@@ -12,11 +12,11 @@ from typing import Any
 from ncsim.campaign.describing import experiment_file
 from ncsim.campaign.describing.curves import Curve
 from ncsim.campaign.describing.experiment import Experiment, override
-from ncsim.campaign.reporting.store import FolderStore, Store, existing
+from ncsim.campaign.reporting.store import existing
 from ncsim.catalog import importing
 from ncsim.catalog.spec import Spec
 from ncsim.support import InputError, cache
-from ncsim.support.disk import as_path, read_bytes, write_atomically
+from ncsim.support.disk import as_path, write_atomically
 
 MAX_KEPT_BYTES = 2**24
 # How a stored experiment names what only Python can give. Older ones show just some of it.
@@ -25,28 +25,24 @@ _OBJECT = re.compile(
 )
 
 
-def keep_sources(store: Store, experiment: Experiment, curves: Sequence[Curve]) -> dict[str, str]:
-    """Copy the user's code and files into a folder, and return where in it each of those files is."""
-    if not isinstance(store, FolderStore):
-        return {}
+def keep_sources(experiment: Experiment, curves: Sequence[Curve], folder: Path) -> dict[str, str]:
+    """Copy the user's code and files into a folder, and return where in it each of them is."""
+    places: dict[str, str] = {}
 
-    def keep(name: str, data: bytes) -> str:
-        place = f"sources/{cache.digest(data)[:8]}/{name}"
-        if not (store.folder / place).exists():
-            write_atomically(store.folder / place, data)
-        return place
+    def keep(known_as: str, name: str, data: bytes) -> None:
+        places[known_as] = f"sources/{cache.digest(data)[:8]}/{name}"
+        write_atomically(folder / places[known_as], data)
 
-    def keep_file(path: str) -> str:
-        with contextlib.suppress(InputError):  # A large one stays where it is.
-            files[path] = keep(Path(path).name, read_bytes(path, MAX_KEPT_BYTES))
-        return path
+    def keep_file(name: str) -> str:
+        if (path := as_path(name)).is_file() and path.stat().st_size <= MAX_KEPT_BYTES:
+            keep(name, path.name, path.read_bytes())
+        return name
 
-    files: dict[str, str] = {}
-    for part in {str(part): part for curve in curves for part in curve.job.own_parts.values()}.values():
+    for part in {part.name: part for curve in curves for part in curve.job.own_parts.values()}.values():
         for name, code in _sources(part):
-            keep(f"{name}.txt", code)  # With this ending, Python never imports it.
+            keep(f"{name} of {part.name}", f"{name}.txt", code)  # With this ending, Python never imports it.
     experiment_file.map_paths(experiment.plain(), keep_file)
-    return files
+    return places
 
 
 def _sources(part: Spec) -> Iterator[tuple[str, bytes]]:

@@ -1,15 +1,12 @@
 """Adding the counts of curves that differ in their seed alone."""
 
-import functools
 import itertools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ncsim.campaign.describing.curves import CurveInfo, digest
-from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.reporting.compatibility import differences
 from ncsim.campaign.reporting.tally import MeasuredCurve, Tally
 from ncsim.support import InputError
@@ -19,6 +16,8 @@ def pooled(curves: Sequence[MeasuredCurve]) -> list[MeasuredCurve]:
     """Return one curve for each system. Refuse them if two folders each hold a curve that no other folder has."""
     groups: dict[str, list[MeasuredCurve]] = {}
     for curve in curves:
+        if curve.user is not None or isinstance(curve.info.scenario["seed"], list):
+            raise InputError("pool the runs all at once, and before per_user")
         groups.setdefault(digest(_traits(curve.info)), []).append(curve)
     lonely = [group[0] for group in groups.values() if len({curve.folder for curve in group}) == 1]
     pairs = [(a, b) for a, b in itertools.combinations(lonely, 2) if a.folder != b.folder]
@@ -40,41 +39,41 @@ def _traits(info: CurveInfo) -> dict[str, Any]:
 
 
 def _merged(group: Sequence[MeasuredCurve]) -> MeasuredCurve:
-    first, by_seed = group[0], dict[int, dict[float, Tally]]()
-    for curve in group:
-        _check_alike(first, curve)
-        points = by_seed.setdefault(curve.info.scenario["seed"], {})
-        # With one seed, the shorter run's frames are the first ones of the longer.
-        points |= {
-            x: tally for x, tally in curve.points.items() if tally.frames > points.get(x, Tally()).frames
-        }
-    each = [by_seed[seed] for seed in sorted(by_seed)]
-    added = {
-        x: functools.reduce(operator.add, [own[x] for own in each if x in own])
-        for x in {*itertools.chain(*each)}
-    }
-    scenario = first.info.scenario | ({"seed": sorted(by_seed)} if len(by_seed) > 1 else {})
-    return MeasuredCurve(first.info.model_copy(update={"scenario": scenario}).with_versions({}), added)
+    info, added = group[0].info, dict[float, Tally]()
+    # With one seed, a shorter run's frames are the first ones of the longest.
+    runs = [(curve.info.scenario["seed"], x, tally) for curve in group for x, tally in curve.points.items()]
+    longest = {(seed, x): tally for seed, x, tally in sorted(runs, key=lambda run: (run[0], run[2].frames))}
+    for (_, x), tally in longest.items():
+        added[x] = added[x] + tally if x in added else tally
+    for other in group[1:]:
+        _check_alike(group[0], other)
+    if len(seeds := sorted({seed for seed, _ in longest})) > 1:
+        info = info.model_copy(update={"scenario": info.scenario | {"seed": seeds}}).with_versions({})
+    return MeasuredCurve(info, added)
 
 
 def _check_alike(a: MeasuredCurve, b: MeasuredCurve) -> None:
     """Refuse what the settings do not show: angles that follow the seed, and a part that answers differently."""
-    s, label = a.info.settings, curve_labels([a.info])[0]
-    assumed = s.get("assume.fading") == "correlated" or bool(
-        {"assume.spacing", "assume.spread_deg"} & s.keys()
-    )
-    assumed &= s["fading"] == "uncorrelated" and "assume.angles" not in s
-    if s["seed"] != b.info.scenario["seed"] and not s["angles"] and (s["spacing"] is not None or assumed):
+    s, label = a.info.settings, a.info.demapper_label
+    reseeded, scatters = s["seed"] != b.info.scenario["seed"], {"assume.spacing", "assume.spread_deg"} & {*s}
+    assumed = s["fading"] == "uncorrelated" and (bool(scatters) or s.get("assume.fading") == "correlated")
+    if (
+        reseeded
+        and not s.get("assume.angles" if assumed else "angles")
+        and (s["spacing"] is not None or assumed)
+    ):
         raise InputError(
             f"the seed also draws the users' angles for {label}, so each seed is another system: run with "
             f"{'--assume angles=LIST' if assumed else '--angles'} to pool"
         )
-    # The other trials follow the seed. The median forgives a block in which another processor's rounding has grown.
-    for kind in a.info.witnesses.keys() & b.info.witnesses.keys() & {"code", "channel", "demapper"}:
+    # The trials of these parts do not follow the seed.
+    kinds = {"code", "channel", *["demapper"] * (not a.info.traffic)} if reseeded else a.info.kinds
+    for kind in a.info.witnesses.keys() & b.info.witnesses.keys() & {*kinds}:
         ours, theirs = (curve.info.witnesses[kind].answers for curve in (a, b))
-        for snr in ours.keys() & theirs.keys() if kind != "demapper" or not a.info.traffic else ():
+        for snr in ours.keys() & theirs.keys():
             x, y = (np.array(answers[snr].split(), float) for answers in (ours, theirs))
+            # The median forgives a block in which another processor's rounding has grown.
             if x.shape != y.shape or np.median(np.abs(x - y)) > 0.01:
                 raise InputError(
-                    f"the {kind} of {label} answers its trials differently in {a.folder} and {b.folder}"
+                    f"{label}'s {kind} answers its trials differently in {a.folder} and {b.folder}"
                 )

@@ -9,7 +9,7 @@ import platform
 import time
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ _SYNC_SECONDS = 1.0
 
 #: By curve key, then by SNR in dB.
 Tallies = dict[str, dict[float, Tally]]
+Keep = Callable[[Path], dict[str, str]]
 
 
 class Store:
@@ -48,8 +49,10 @@ class Store:
         """The curves that have counts."""
         return [info for info in self.curves.values() if self.tallies.get(info.key)]
 
-    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any], **more: Any) -> None:
-        """Announce the curves of a run. A folder records its ``experiment``, and ``more`` beside that."""
+    def declare(
+        self, curves: Sequence[CurveInfo], experiment: dict[str, Any], keep: Keep | None = None
+    ) -> None:
+        """Announce the curves of a run. A folder records its ``experiment``, and the files that ``keep`` puts there."""
         for doubt in dict.fromkeys(doubt for info in curves for doubt in info.doubts):
             notices.warn(f"a curve starts anew: {doubt}")
         self.curves |= {info.key: info for info in curves}
@@ -110,7 +113,9 @@ class FolderStore(Store):
                     if line.endswith(b"\n") and line.strip():
                         warnings.warn(f"skipped the damaged line {number} of {path}", stacklevel=2)
 
-    def declare(self, curves: Sequence[CurveInfo], experiment: dict[str, Any], **more: Any) -> None:
+    def declare(
+        self, curves: Sequence[CurveInfo], experiment: dict[str, Any], keep: Keep | None = None
+    ) -> None:
         """Refuse curves of another experiment; else record them, with the versions of the libraries."""
         counted = {key: info for key, info in self.curves.items() if key in self.tallies}
         check_compatible(self.folder, [info for info in counted.values() if not info.superseded], curves)
@@ -123,7 +128,8 @@ class FolderStore(Store):
                     f'{self.folder} were made. Those stay beside it, marked "earlier version"'
                 )
         super().declare(curves, experiment)
-        run = {"experiment": experiment, **more, "versions": _library_versions()}
+        files = keep(self.folder) if keep else {}
+        run = {"experiment": experiment, "files": files, "versions": _library_versions()}
         self.runs = self.runs if counted else []  # Without counts, they may be those of another experiment.
         if not any(earlier | run == earlier for earlier in self.runs):
             self.runs.append({"started": datetime.now(UTC).isoformat(timespec="seconds"), **run})

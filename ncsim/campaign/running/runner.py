@@ -1,6 +1,7 @@
 """Run an experiment."""
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -92,7 +93,7 @@ def run(
             cluster.travel.check_travel(jobs)
         if anew:
             store.supersede(infos)
-        store.declare(infos, experiment.plain(), files=keep_sources(store, experiment, curves))
+        store.declare(infos, experiment.plain(), functools.partial(keep_sources, experiment, curves))
 
         def snapshot() -> Results:
             return Results.of(store, infos, complete=schedule.finished)

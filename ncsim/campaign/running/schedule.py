@@ -121,8 +121,8 @@ class CurveSchedule:
             if isinstance(step, str):
                 self.failure = step
             else:
-                tally = replace(self.tally(step.snr_db), goal=step.frames)
-                self._open[step.snr_db] = _Point(tally, tally.frames)
+                snr_db, goal = step
+                self._open[snr_db] = _Point(replace(tally := self.tally(snr_db), goal=goal), tally.frames)
             return
         can_end = self.curve.budget.target_ber or self.curve.budget.target_bler
         while self._later and not (self._open and can_end):

@@ -7,7 +7,6 @@ from the counts alone, so neither the workers nor an interruption can change it.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,26 +24,18 @@ _GROWTH = 1.25
 _EMPTY_FRAMES = 1024
 
 
-class Step(NamedTuple):
-    """A point, and the frames that it is to have."""
-
-    snr_db: float
-    frames: int
-
-
-def next_step(curve: Curve, points: Mapping[float, Tally]) -> Step | str:
-    """Return what to simulate next; or else why the search cannot go on, which is "" once it has its answer."""
+def next_step(curve: Curve, points: Mapping[float, Tally]) -> tuple[float, int] | str:
+    """Return a point and the frames that it is to have; or else why the search ends, which is "" on success."""
     budget = curve.budget
     for snr_db, tally in sorted(points.items()):
         if tally.frames < min(tally.goal, budget.max_frames):
-            return Step(snr_db, tally.goal)
+            return snr_db, tally.goal
     start = budget.snr_db[len(budget.snr_db) // 2]
     found = _Search(curve, budget.sought, points).choice() if points and budget.sought else start
     if isinstance(found, str):
         return found
     snr_db, least = round(float(found), 6) + 0.0, curve.least_frames
-    frames = max(math.ceil(_GROWTH * points.get(snr_db, Tally()).frames / least), 1) * least
-    return Step(snr_db, frames)
+    return snr_db, max(math.ceil(_GROWTH * points.get(snr_db, Tally()).frames / least), 1) * least
 
 
 class _Search:
@@ -53,10 +44,10 @@ class _Search:
     def __init__(self, curve: Curve, sought: Sought, points: Mapping[float, Tally]) -> None:
         self._sought, self._most_frames = sought, curve.budget.max_frames
         column, entry, tallies = sought.column, entry_of(sought.column), [points[x] for x in sorted(points)]
-        rows = [
-            Estimates(curve.info, tallies[: i + 1], curve.info.packet_bits).of(column)
-            for i in range(len(tallies))
+        estimates = [
+            Estimates(curve.info, tallies[: i + 1], curve.info.packet_bits) for i in range(len(points))
         ]
+        rows = [each.of(column) for each in estimates]
         self._x, self._frames = np.array(sorted(points)), np.array([tally.frames for tally in tallies])
         band = np.array([[row.get(column + end, np.nan) for row in rows] for end in ("", "_low", "_high")])
         self._values, self._log = band[0], entry.is_log(band[0]) and sought.level > 0
