@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 RELEASED = sorted((ROOT / "tests" / "released" / "data").glob("**/manual/*.md"))
 SMALL_RUN = {"--max-frames": "1", "--snr": "4"}
+SMALL_SEARCH = {"--info-bits": "40", "--decoder": "compiled", "--within": "3"}
 SMALL_DESIGN = {"--steps": "1", "--start": "pilot"}
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -39,6 +40,7 @@ def commands(page):
 def shortened(command):
     designs = command[0] == "design" and "--snr" in command
     small = SMALL_RUN if command[0] == "run" else SMALL_DESIGN if designs else {}
+    small = small | (SMALL_SEARCH if "--find" in command else {})
     if "--snr" in command:
         as_list(command[command.index("--snr") + 1])  # It refuses a faulty range.
     pairs = zip(["", *command], command, strict=False)
