@@ -32,7 +32,8 @@ def from_llr(llr: tf.Tensor, constellation: Constellation) -> tf.Tensor:
     selector = np.concatenate([ones, (1 - ones) * constellation.bit_mask[:, None]], -1)
     each_bit = tf.math.log_sigmoid(tf.concat([llr, -llr], -1))
     summed = tf.einsum("...kb,kmb->...km", each_bit, tf.constant(selector, llr.dtype))
-    return tf.where(constellation.point_mask, tf.maximum(summed, LOG_ZERO), tf.constant(LOG_ZERO, llr.dtype))
+    found, mask = tf.maximum(summed, LOG_ZERO), constellation.point_mask
+    return found if mask.all() else tf.where(mask, found, tf.constant(LOG_ZERO, llr.dtype))
 
 
 def to_llr(log_probabilities: tf.Tensor, constellation: Constellation) -> tf.Tensor:
