@@ -15,7 +15,7 @@ from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.lanes import maximum
 from ncsim.kernels.simd.linalg import cholesky, invert_lower, multiply, set_product, triangulate
 from ncsim.kernels.simd.steps import inlined, step
-from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_view
+from ncsim.kernels.simd.tiles import complex_view, real_view
 from ncsim.kernels.tables import Tables, make_tables
 
 # Single precision serves a block while rounding is magnified less than this. A kernel reports its own
@@ -214,14 +214,14 @@ def prior_of(inputs: Inputs, group: int) -> Tile:
 
 
 @step
-def project(p: Tile, q: Tile, a: Tile) -> Tile:
-    """Compute P = E^H C^-1 E (lower triangle) and q = E^H C^-1 mean. Returns an estimate of C's condition number.
+def project(p: Tile, q: Tile, whitener: Tile, a: Tile) -> Tile:
+    """Compute P = E^H C^-1 E (lower triangle), q = E^H C^-1 mean and the lower triangular V with P = V^H V.
 
-    ``a`` holds C and then the adjoint of the mean, in the user's basis. C becomes its Cholesky factor. With the signal
-    space last, that factor's last block L has ``L L^H = P^-1``.
+    ``a`` holds C and then the adjoint of the mean, in the user's basis, and is used up. With the signal space
+    last, V is the inverse of the last block of C's Cholesky factor. Returns an estimate of C's condition number.
     """
     size, dim = a.shape[1], len(p)
-    least, whitener = cholesky(a), complex_tile(a, (dim, dim))
+    least = cholesky(a)
     invert_lower(whitener, a[size - dim : size, size - dim :])
     for i in range(dim):
         set_product(p[i, : i + 1], whitener[i:].T, whitener[i:, i].H)

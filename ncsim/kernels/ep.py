@@ -17,7 +17,7 @@ from ncsim.kernels.probabilities import softmax
 from ncsim.kernels.simd.compiling import kernel
 from ncsim.kernels.simd.eigen import make_absolute
 from ncsim.kernels.simd.lanes import conj, fma, maximum, splat
-from ncsim.kernels.simd.linalg import add_product, clear, fill, ldl, mirror
+from ncsim.kernels.simd.linalg import add_product, clear, fill, ldl, mirror, set_product
 from ncsim.kernels.simd.steps import step
 from ncsim.kernels.simd.tiles import complex_tile, complex_view, real_tile, real_view
 from ncsim.kernels.symbols import fits_shape, moments, score_matrices, score_scalars, second_moment
@@ -49,7 +49,7 @@ def _ep(
     (num_users, size, most), (_, time, d) = dimensions(tables), dimensions(quiet)
     num_points, empty = tables.outer.shape[1], tables.empty
     a, quiet_a = complex_tile(y, (size + 1, size)), complex_tile(y, (time, time))
-    any_p, quiet_p = complex_tile(y, (most, most)), complex_tile(y, (d, d))
+    any_p, quiet_p = complex_tile(y, (2, most, most)), complex_tile(y, (2, d, d))  # P, and its whitener
     any_q, quiet_q = complex_tile(y, (most, 1)), complex_tile(y, (d, 1))
     any_message, quiet_message = complex_tile(y, (most + 1, most)), complex_tile(y, (d + 1, d))
     messages = complex_tile(y, (num_users, 3, most + 1, most))
@@ -67,23 +67,25 @@ def _ep(
         for update in range(len(damping) * num_users):
             iteration, k = divmod(update, num_users)
             user, prior, dim = user_of(tables, k), log_prior[k], signal_size(tables, k)
-            p, q, message = any_p[:dim, :dim], any_q[:dim], any_message[: dim + 1, :dim]
+            p, q, message = any_p[:, :dim, :dim], any_q[:dim], any_message[: dim + 1, :dim]
             receive(a, y[group], no[group], messages, stale, k, tables)
             if empty:
                 receive(quiet_a, y[group], no[group], quiet_messages, quiet_stale, k, quiet)
             if iteration >= num_exact_iter:
                 nearest_kronecker(a[:size], quiet_a, empty, fit[k], invertible[k])
             if empty:
-                magnification = maximum(magnification, project(quiet_p, quiet_q[:, :0], quiet_a))
-                score_scalars(scores[k], prior, quiet_p, quiet_q[:, :0], user_of(quiet, k), inverses)
+                magnification = maximum(
+                    magnification, project(quiet_p[0], quiet_q[:, :0], quiet_p[1], quiet_a)
+                )
+                score_scalars(scores[k], prior, quiet_p[0], quiet_q[:, :0], user_of(quiet, k), inverses)
                 prior = scores[k]
-            magnification = maximum(magnification, project(p, q, a))
-            score_matrices(scores[k], prior, p, q, user, fits)
+            magnification = maximum(magnification, project(p[0], q, p[1], a))
+            score_matrices(scores[k], prior, p[0], q, user, fits)
             if update == len(damping) * num_users - 1:
                 break
             best = softmax(weights, scores[k, : len(user.outer)])
             moments(message[dim:].T, message[:dim], fits, weights, best, user)
-            magnification = maximum(magnification, divide(message, q[:, 0], a))
+            magnification = maximum(magnification, divide(message, q[:, 0], p[1]))
             send(messages, stale, k, message, damping[iteration])
             if empty:
                 for i in range(len(user.outer)):
@@ -91,7 +93,7 @@ def _ep(
                 second_moment(quiet_message[:d], weights, user.outer)
                 mirror(quiet_message[:d])
                 fill(quiet_message[d], 0.0)
-                magnification = maximum(magnification, divide(quiet_message, quiet_q[:, 0], quiet_a))
+                magnification = maximum(magnification, divide(quiet_message, quiet_q[:, 0], quiet_p[1]))
                 send(quiet_messages, quiet_stale, k, quiet_message, damping[iteration])
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)
 
@@ -115,23 +117,28 @@ def nearest_kronecker(c: Tile, quiet_c: Tile, empty: int, fit: np.ndarray, corre
 
 
 @step
-def divide(message: Tile, q: Tile, factor: Tile) -> Tile:
+def divide(message: Tile, q: Tile, whitener: Tile) -> Tile:
     """Divide N(z, S) by the incoming message: the rows of S become |C|, and the last row, z, becomes -mu.
 
-    ``factor`` is as ``project`` leaves it, with ``P^-1 = L L^H`` for its last block L. Then
-    ``(I - S P)^-1 = I + S (L L^H - S)^-1``, whose last factor is Hermitian. Returns the growth of its factorisation.
+    With P = V^H V, ``(I - S P)^-1 = I + S V^H (I - V S V^H)^-1 V``, whose middle factor is Hermitian.
+    Returns the growth of its factorisation.
     """
-    dim, size = len(q), factor.shape[1]
-    s, z, lower = message[:dim], message[dim], factor[size - dim : size, size - dim :]
+    dim = len(q)
+    s, z = message[:dim], message[dim]
     a, pivots, weighted = complex_tile(s, (2 * dim + 1, dim)), real_tile(s, dim), complex_tile(s, dim)
     solved = a[dim:]
     add_product(z, s, q, -1.0)
     for j in range(dim):
-        for i in range(dim):
-            a[i, j], solved[i, j] = -s[i, j], s[i, j]
-        add_product(a[j:dim, j], lower[j:, : j + 1], lower[j, : j + 1].H, 1.0)
-        solved[dim, j] = conj(z[j])
-    growth = ldl(a, pivots, lower)
+        set_product(solved[:dim, j], s[:, : j + 1], whitener[j, : j + 1].H)
+        total = splat(s, 0j)
+        for k in range(j + 1):
+            total = fma(whitener[j, k], z[k], total)
+        solved[dim, j] = conj(total)
+    for i in range(dim):
+        fill(a[i, :i], 0.0)
+        a[i, i] = 1.0
+        add_product(a[i, : i + 1], solved[: i + 1].T, whitener[i, : i + 1], -1.0)
+    growth = ldl(a, pivots)
     for j in range(dim + 1):
         for k in range(dim):
             weighted[k] = solved[j, k] * pivots[k]

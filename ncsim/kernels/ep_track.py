@@ -207,7 +207,7 @@ def _ep_track(
     """One sweep. The hints are the cavities, and the diagnosis is what ``_compare`` finds."""
     y, no, cavities = complex_view(inputs.y), real_view(inputs.no), complex_view(inputs.hints)
     (num_users, size, dim), n, num_points = dimensions(tables), cavities.shape[3], tables.outer.shape[1]
-    a = complex_tile(y, (size + 1, size))
+    a, whitener = complex_tile(y, (size + 1, size)), complex_tile(y, (dim, dim))
     p, q = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
     s, z = complex_tile(y, (dim + n, dim + n)), complex_tile(y, (dim + n, 1))
     scores, weights = real_tile(y, (num_users, num_points)), real_tile(y, num_points)
@@ -224,7 +224,7 @@ def _ep_track(
         for k in range(num_users):
             user, cavity = user_of(piloted, k), cavities[group, k]
             receive(a, y[group], no[group], messages, stale, k, tables)
-            magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], a))
+            magnification = maximum(magnification, project(p[:dim, :dim], q[:dim], whitener, a))
             magnification = maximum(magnification, _loosen(pilot_p, pilot_q, cavity, splat(y, loose)))
             score_matrices(scores[k], log_prior[k], p, q, user, fits)
             if iteration == len(damping) - 1 and k == num_users - 1:
@@ -232,6 +232,6 @@ def _ep_track(
             moments(z, s, fits, weights, softmax(weights, scores[k, : len(user.outer)]), user)
             _compare(found[k], s[dim:, dim:], z[dim:, 0], pilot_p, pilot_q)
             copy(s[dim, :dim], z[:, 0])
-            magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], a))
+            magnification = maximum(magnification, divide(s[: dim + 1, :dim], q[:dim, 0], whitener))
             send(messages, stale, k, s[: dim + 1, :dim], damping[iteration])
         write_outputs(outputs, group, scores, log_prior, tables.sizes, magnification)

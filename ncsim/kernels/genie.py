@@ -48,7 +48,7 @@ def project_known(p: Tile, q: Tile, y: Tile, no: Tile, indices: Tile, k: int, ta
     known_covariance(covariance, no, indices, k, tables.points, tables.correlation)
     congruence(a[:size], rotation, covariance)
     transform(a[size:].H, rotation, y)
-    return project(p, q, a)
+    return project(p, q, covariance[: len(p), : len(p)], a)
 
 
 @kernel

@@ -41,7 +41,11 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
     num_users, size, dim = dimensions(tables)
     num_points, columns = tables.outer.shape[1], y.shape[2] + tables.empty
     a = complex_tile(y, (size + y.shape[2], size))
-    p, q = complex_tile(y, (dim, dim)), complex_tile(y, (dim, y.shape[2]))
+    p, q, whitener = (
+        complex_tile(y, (dim, dim)),
+        complex_tile(y, (dim, y.shape[2])),
+        complex_tile(y, (dim, dim)),
+    )
     centres, fresh = real_tile(y, (num_centres, num_users)), real_tile(y, (num_centres, num_users))
     lines, unvisited = (
         real_tile(y, (num_centres, num_users, num_points)),
@@ -80,7 +84,7 @@ def _search(tables: Tables, inputs: Inputs, outputs: Outputs, num_guesses: int, 
         for k in range(num_users):
             count = tables.sizes[k]
             receive(a, y[group], no[group], messages, stale, k, tables)
-            project(p, q, a)
+            project(p, q, whitener, a)
             score(fallback, log_prior[k], p, q, user_of(tables, k))
             _marginal(scores[k, :count], lines[:, k], fresh[:, k], centres, hints[group], k)
             shift = log_odds + log_sum(scores[k, :count]) - log_sum(fallback[:count])

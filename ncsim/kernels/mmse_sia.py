@@ -22,7 +22,7 @@ def _mmse_sia(tables: Tables, inputs: Inputs, outputs: Outputs, damping: np.ndar
     y, no = complex_view(inputs.y), real_view(inputs.no)
     num_users, size, most = dimensions(tables)
     messages, stale = complex_tile(y, (num_users, 3, most, most)), real_tile(y, (num_users, num_users))
-    a, squares = complex_tile(y, (size + y.shape[2], size)), complex_tile(y, (2, most, most))
+    a, squares = complex_tile(y, (size + y.shape[2], size)), complex_tile(y, (3, most, most))
     any_q = complex_tile(y, (most, y.shape[2]))
     scores = real_tile(y, (num_users, tables.outer.shape[1]))
     for group in range(len(y)):
@@ -31,9 +31,10 @@ def _mmse_sia(tables: Tables, inputs: Inputs, outputs: Outputs, damping: np.ndar
         for iteration in range(len(damping)):
             for k in range(num_users):
                 user, dim = user_of(tables, k), signal_size(tables, k)
-                p, q, message = squares[0, :dim, :dim], any_q[:dim], squares[1, :dim, :dim]
+                own, q = squares[:, :dim, :dim], any_q[:dim]
+                p, whitener, message = own[0], own[1], own[2]
                 receive(a, y[group], no[group], messages, stale, k, tables)
-                magnification = maximum(magnification, project(p, q, a))
+                magnification = maximum(magnification, project(p, q, whitener, a))
                 score(scores[k], log_prior[k], p, q, user)
                 if iteration < len(damping) - 1 or k < num_users - 1:
                     signal_covariance(message, scores[k], k, tables)

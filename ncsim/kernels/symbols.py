@@ -174,37 +174,45 @@ def _solve(n: int, g: Tile, b: Tile) -> None:
     """Turn what :func:`_factorise` left in ``b`` into ``m = G^-1 b``, from the last row up."""
     for j in range(n - 1, -1, -1):
         m = pair(b[2 * j], b[2 * j + 1]) * g[j * n + j]
-        for k in range(n - 1, j, -1):  # The latest comes last, which shortens the wait.
+        for k in range(j + 1, n):
             m = fma(-conj(_entry(g, n, k, j)), pair(b[2 * k], b[2 * k + 1]), m)
         b[2 * j], b[2 * j + 1] = m.real, m.imag
 
 
 @unrolled
-def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
-    """Turn the factors in ``g`` and m in ``b`` into the packed ``weight G^-1 + other m m^H``, and ``other m``."""
-    for j in range(n):  # I - L^-1, column by column
-        g[j * n + j] *= weight
-        for i in range(j + 2, n):
-            total = _entry(g, n, i, j)
+def _invert(n: int, g: Tile) -> None:
+    """Turn what :func:`_factorise` left in ``g`` into the packed ``G^-1``."""
+    for j in range(n - 1):  # L^-1, column by column
+        for i in range(j + 1, n):
+            total = -_entry(g, n, i, j)
             for k in range(j + 1, i):
-                total -= _entry(g, n, i, k) * _entry(g, n, k, j)
+                total = fma(-_entry(g, n, i, k), _entry(g, n, k, j), total)
             _set_entry(g, n, i, j, total)
     for j in range(n):  # L^-H D^-1 L^-1
-        m = pair(b[2 * j], b[2 * j + 1])
-        scaled = m * other
         diagonal = g[j * n + j]
         for i in range(j + 1, n):
             below = _entry(g, n, i, j)
             weighted = below * g[i * n + i]
             diagonal = fma(weighted.real, below.real, fma(weighted.imag, below.imag, diagonal))
             _set_entry(g, n, i, j, weighted)
-        g[j * n + j] = fma(scaled.real, m.real, fma(scaled.imag, m.imag, diagonal))
-        b[2 * j], b[2 * j + 1] = scaled.real, scaled.imag
+        g[j * n + j] = diagonal
         for i in range(j + 1, n):
-            total = fma(pair(b[2 * i], b[2 * i + 1]), conj(scaled), -_entry(g, n, i, j))
+            total = _entry(g, n, i, j)
             for k in range(i + 1, n):
-                total += conj(_entry(g, n, k, i)) * _entry(g, n, k, j)
+                total = fma(conj(_entry(g, n, k, i)), _entry(g, n, k, j), total)
             _set_entry(g, n, i, j, total)
+
+
+@unrolled
+def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
+    """Turn ``G^-1`` and m into ``weight G^-1 + other m m^H`` and ``other m``."""
+    for i in range(n - 1, -1, -1):
+        m = pair(b[2 * i], b[2 * i + 1])
+        weighted = m * other
+        g[i * n + i] = fma(weighted.real, m.real, fma(weighted.imag, m.imag, g[i * n + i] * weight))
+        for j in range(i):
+            _set_entry(g, n, i, j, fma(weighted, pair(b[2 * j], -b[2 * j + 1]), _entry(g, n, i, j) * weight))
+        b[2 * i], b[2 * i + 1] = weighted.real, weighted.imag
 
 
 @step
@@ -212,19 +220,15 @@ def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile, rank: int) -> None:
     n, products = fixed_size() or rank, real_tile(fits, len(scores))
     for point in range(len(scores)):
         fit = adjacent(fits[point])
-        total, products[point] = _factorise(n, fit, fit[_fours(n * n) :])
-        scores[point] = total + log_prior[point]
+        scores[point], products[point] = _factorise(n, fit, fit[_fours(n * n) :])
     for point in range(len(scores)):
-        scores[point] -= log(products[point])
+        scores[point] = scores[point] - log(products[point]) + log_prior[point]
 
 
 @step
-def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> Tile:
-    """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead.
-
-    Returns the weight of the other points.
-    """
-    n, rest = fixed_size() or len(best_mean), splat(fits, 0.0)
+def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> None:
+    """Turn each fit into its terms of the moments. The mean of the ``best`` point goes to ``best_mean`` instead."""
+    n = fixed_size() or len(best_mean)
     for point in range(len(weights)):
         g, weight, is_best = adjacent(fits[point]), weights[point], best == point
         b = g[_fours(n * n) :]
@@ -232,10 +236,8 @@ def _weigh_chunk(fits: Tile, weights: Tile, best: Tile, best_mean: Tile) -> Tile
         if any_lane(is_best):
             for i in range(n):
                 best_mean[i] = where(is_best, pair(b[2 * i], b[2 * i + 1]), best_mean[i])
-        other = where(is_best, 0.0, weight)
-        _weigh(n, g, b, weight, other)
-        rest += other
-    return rest
+        _invert(n, g)
+        _weigh(n, g, b, weight, where(is_best, 0.0, weight))
 
 
 @step
@@ -322,11 +324,11 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     fill(best_mean, 0.0)
     clear(sums)
     clear(mean_sums)
-    count, spans, rest = len(user.outer), user.spans, splat(s, 0.0)
+    count, spans = len(user.outer), user.spans
     for first in range(0, count, length := GROUP if len(spans) else CHUNK):
         end, group = min(first + length, count), first // GROUP
         chunk = fits[first:end, : fits_shape(0, n)[1]]
-        rest += _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
+        _weigh_chunk(chunk, weights[first:end], best - first, best_mean)
         if group < len(spans):
             collect(sums, user.spectrum, spans[group, 0], chunk)
             collect(mean_sums, user.spectrum, spans[group, 1], chunk[:, _fours(n * n) :])
@@ -337,6 +339,9 @@ def moments(z: Tile, s: Tile, fits: Tile, weights: Tile, best: Tile, user: User)
     unpack_blocks(unlifted[: tied * n], sums, n)
     unpack_blocks(unlifted[tied * n :, tied * n :], sums[tied * tied :], n)
 
+    rest = splat(s, 0.0)
+    for point in range(count):
+        rest += where(best == point, 0.0, weights[point])
     # The other points have the weight `rest` and the mean `others`; the mixture of the two groups adds
     # rest (1 - rest) (z_best - others)(...)^H to their covariances.
     inverse = where(rest > 0.0, 1.0 / rest, 0.0)

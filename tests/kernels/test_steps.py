@@ -51,8 +51,8 @@ def factorise(a, inverse):
 
 
 @kernel
-def factorise_indefinite(a, pivots, lower):
-    linalg.ldl(complex_view(a), real_view(pivots), complex_view(lower))
+def factorise_indefinite(a, pivots):
+    linalg.ldl(complex_view(a), real_view(pivots))
 
 
 @kernel
@@ -91,8 +91,7 @@ def test_cholesky_factorises_solves_and_inverts(size, seed):
 def test_ldl_solves_indefinite_systems(size, seed):
     half, rows = normal(seed, size, size), normal(seed + 1, 2, size)
     matrix = half + adjoint(half)
-    given = np.concatenate([matrix, rows], axis=1), np.zeros((8, size)), np.eye(size) + 0 * half
-    found, pivots, _ = run(factorise_indefinite, *given)
+    found, pivots = run(factorise_indefinite, np.concatenate([matrix, rows], axis=1), np.zeros((8, size)))
     solved = found[:, size:]
     np.testing.assert_allclose(
         solved * pivots[:, None] @ adjoint(solved), rows @ np.linalg.solve(matrix, adjoint(rows)), rtol=1e-6

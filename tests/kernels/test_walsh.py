@@ -12,6 +12,12 @@ from tests import custom, paper, systems, tracking
 QAM = ncsim.pilot_constellation(2, 5, 4)
 
 
+@pytest.fixture(autouse=True)
+def wherever_it_is_faster(monkeypatch):
+    """These systems are small, so that the equations are quick."""
+    monkeypatch.setattr("ncsim.kernels.simd.walsh._WORTHWHILE", 1)
+
+
 def two_antennas(points):
     return points, ncsim.uncorrelated(points.num_users, 2)
 
@@ -38,6 +44,11 @@ SYSTEMS = {
 def groups(points):
     model = signal_model(points, ncsim.uncorrelated(points.num_users, 2), False)
     return make_tables(model).spectrum.spans.shape[1]
+
+
+def test_the_default_points_keep_the_plain_products_and_so_their_counts(monkeypatch):
+    monkeypatch.undo()
+    assert (groups(systems.precoded(4, 8, 3)), groups(ncsim.pilot_constellation(2, 7, 4))) == (0, 16)
 
 
 def test_only_exact_products_take_the_transform():

@@ -102,7 +102,8 @@ def make_absolute(c: Tile) -> None:
     a, vector = complex_tile(c, (size, size)), complex_tile(c, size)
     values, turns = real_tile(c, size), complex_tile(c, turns_shape(size))
     for i in range(size):
-        copy(a[i], c[i])
+        for j in range(size):
+            a[i, j] = c[i, j]
     tolerance = diagonalise(a, values, turns)
     negatives = splat(c, 0.0)
     for i in range(size):
@@ -161,7 +162,7 @@ def _sweep(diagonal: Tile, off: Tile, turns: Tile, shift: Tile, moving: Tile) ->
         turning, inverse = active & (energy > _NEGLIGIBLE), inverse_sqrt(maximum(energy, _NEGLIGIBLE))
         off[i + 1] = where(active, s * energy * inverse, off[i + 1])
         c, s = where(turning, p * inverse, 1.0), where(turning, e * inverse, 0.0)
-        p = where(turning, fma(p, d, -e * g) * inverse, d)  # This is c d - s g, with less to wait for.
+        p = fma(c, d, -s * g)
         diagonal[i + 1], turns[i] = fma(s, fma(c, g, s * d), h), pair(c, s)
     off[0] = where(active, s * p, off[0])
     diagonal[0] = c * p

@@ -146,26 +146,25 @@ def cholesky(a: Tile) -> Tile:
 
 
 @step
-def ldl(a: Tile, pivots: Tile, lower: Tile) -> Tile:
+def ldl(a: Tile, pivots: Tile) -> Tile:
     """As :func:`cholesky` for an indefinite ``L D L^H``: L has a unit diagonal, and B becomes ``B L^-H D^-1``.
 
-    There is no pivoting. Returns the growth, by which rounding is magnified more than in ``lower lower^H``: the
-    largest of ``sum_j |L_ij|^2 |D_j|`` and ``1 / |D_j|``, each over its value for that matrix.
+    There is no pivoting. Returns the growth, by which rounding is magnified in a matrix with entries near 1: the
+    largest of ``|L_ij|^2 |D_j|`` and ``1 / |D_j|``.
     """
     size = a.shape[1]
     weighted = complex_tile(a, size)
     growth = splat(a, 1.0)
     for j in range(size):
-        total, unit = splat(a, 0.0), abs2(lower[j, j])
-        usual = unit
+        total = splat(a, 0.0)
         for k in range(j):
             weighted[k] = a[j, k] * pivots[k]
-            total, usual = fma(abs2(a[j, k]), abs(pivots[k]), total), usual + abs2(lower[j, k])
+            total = fma(abs2(a[j, k]), abs(pivots[k]), total)
         add_product(a[j:, j], a[j:, :j], weighted[:j].H, -1.0)
         pivot = a[j, j].real
-        pivots[j] = where(abs(pivot) > unit * epsilon(a), pivot, unit * epsilon(a))
+        pivots[j] = where(abs(pivot) > epsilon(a), pivot, epsilon(a))
         inverse = 1.0 / pivots[j]
-        growth = maximum(maximum(growth, total / usual), abs(unit * inverse))
+        growth = maximum(maximum(growth, total), abs(inverse))
         scale(a[j + 1 :, j], inverse)
     return growth
 

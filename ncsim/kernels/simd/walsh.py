@@ -20,6 +20,8 @@ GROUP = 64
 # Two rounds of transforms of eight values give this symmetric matrix, which also swaps the octal digits of the index.
 _TRANSFORM = hadamard(GROUP)[np.arange(GROUP).reshape(8, 8).T.ravel()]
 _ROUNDING = 2e-15
+# The transform changes the last bits of results, which is worth it where it leaves at most this share of the work.
+_WORTHWHILE = 0.5
 
 
 class Spectrum(NamedTuple):
@@ -41,7 +43,7 @@ class Spectrum(NamedTuple):
 
 
 def make_spectrum(*tables: np.ndarray) -> Spectrum:
-    """Return that of the whole groups of ``[K, M, :]`` tables. It has no groups if plain products are faster."""
+    """Return that of the whole groups of ``[K, M, :]`` tables. It has no groups if plain products do nearly as well."""
     (num_users, count, _), spectra = tables[0].shape, []
     for table in tables:
         whole = table[:, : count - count % GROUP].reshape(num_users, count // GROUP, GROUP, table.shape[2])
@@ -49,7 +51,7 @@ def make_spectrum(*tables: np.ndarray) -> Spectrum:
         found[np.abs(found) < _ROUNDING * np.abs(table).max(axis=(1, 2))[:, None, None, None]] = 0
     counts = np.stack([np.count_nonzero(found, axis=3) for found in spectra])
     # A term takes as long as two of a plain product, and a value's transform as six.
-    if np.sum(2 * counts + 6) > sum(found.size for found in spectra):
+    if np.sum(2 * counts + 6) > _WORTHWHILE * sum(found.size for found in spectra):
         counts, spectra = counts[:, :, :0], [found[:, :0] for found in spectra]
     used, ends = counts.any(axis=(0, 1, 2)), counts.cumsum().reshape(counts.shape)
     rows, places = np.flatnonzero(used), np.where(used, used.cumsum() - 1, used.sum())
