@@ -217,12 +217,12 @@ def _weigh(n: int, g: Tile, b: Tile, weight: Tile, other: Tile) -> None:
 
 @step
 def _score_chunk(scores: Tile, log_prior: Tile, fits: Tile, rank: int) -> None:
-    n, products = fixed_size() or rank, real_tile(fits, len(scores))
+    n, found = fixed_size() or rank, real_tile(fits, (len(scores), 2))  # The prior may lie in the scores.
     for point in range(len(scores)):
         fit = adjacent(fits[point])
-        scores[point], products[point] = _factorise(n, fit, fit[_fours(n * n) :])
+        found[point, 0], found[point, 1] = _factorise(n, fit, fit[_fours(n * n) :])
     for point in range(len(scores)):
-        scores[point] = scores[point] - log(products[point]) + log_prior[point]
+        scores[point] = found[point, 0] - log(found[point, 1]) + log_prior[point]
 
 
 @step
