@@ -48,9 +48,9 @@ def _shown(command: Any) -> list[Any]:
 
 def _spelling(parameter: Any) -> str:
     if parameter.param_type_name == "argument":
-        name = (parameter.metavar or parameter.name.upper()).strip("[].") + "..." * (parameter.nargs < 0)
+        name = parameter.metavar.strip("[].") + "..." * (parameter.nargs < 0)
         return name if parameter.required else f"[{name}]"
-    value = "" if parameter.is_flag else f" {parameter.metavar or 'VALUE'}"
+    value = "" if parameter.is_flag else f" {parameter.metavar}"
     return ", ".join(flag + value for flag in (*parameter.opts, *parameter.secondary_opts))
 
 

@@ -17,6 +17,11 @@ from ncsim.support import InputError, notices
 COMMANDS = ("run", "report", "detect", "design")
 
 
+def option(value: str, text: str, panel: str | None = None, **more: Any) -> Any:
+    """Return a flag that takes a value, which the help calls by this name."""
+    return typer.Option(metavar=value, help=text, rich_help_panel=panel, **more)
+
+
 def _plain_switches(params: list[Any]) -> list[Any]:
     """Typer's help would show a type after each switch, as if it took a value."""
     for param in params:
@@ -37,14 +42,14 @@ class _Command(typer.core.TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         parser = self.make_parser(ctx)
-        options = [option for option in self.params if isinstance(option, typer.core.TyperOption)]
-        single = [option for option in options if not (option.multiple or option.is_flag)]
-        for option in single:
-            parser.add_option(obj=option, opts=option.opts, dest=option.name, action="append")
+        flags = [flag for flag in self.params if isinstance(flag, typer.core.TyperOption)]
+        single = [flag for flag in flags if not (flag.multiple or flag.is_flag)]
+        for flag in single:
+            parser.add_option(obj=flag, opts=flag.opts, dest=flag.name, action="append")
         given = parser.parse_args(list(args))[0]
-        for option in single:
-            if len(set(values := given.get(str(option.name)) or ())) > 1:
-                notices.warn(f"{option.opts[0]} is given as {' and as '.join(values)}: only the last counts")
+        for flag in single:
+            if len(set(values := given.get(str(flag.name)) or ())) > 1:
+                notices.warn(f"{flag.opts[0]} is given as {' and as '.join(values)}: only the last counts")
         return super().parse_args(ctx, args)
 
 

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from ncsim.catalog.values import literal
-from ncsim.cli import display
+from ncsim.cli import display, option
 from ncsim.cli.flags import add_flags
 from ncsim.cli.interrupts import INTERRUPTED, stop_on_interrupt
 from ncsim.constellations.distances import chordal, coherence, coherence_bound
@@ -35,50 +35,53 @@ _COLUMNS = {
 }
 
 
-def _option(panel: str, description: str, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=description, rich_help_panel=panel, **more)
-
-
 def design(
-    dim: Annotated[int | None, _option(_PACKING, "The dimension: T - K + 1 for a base to precode.")] = None,
+    dim: Annotated[
+        int | None, option("D", "The dimension: T - K + 1 for a base to precode.", _PACKING)
+    ] = None,
     bits: Annotated[
-        str | None,
-        typer.Option(metavar="B", help="Bits a symbol; of all users together, also of each (4,6)."),
+        str | None, option("B", "Bits a symbol; of all users together, also of each (4,6).")
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(
-            help="A .npz or .mat file; a packing may be .npy or .csv too.",
+        option(
+            "FILE",
+            "A .npz or .mat file; a packing may be .npy or .csv too.",
             show_default="design.npz, or optimized-DIMxPOINTS.npz",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(help="The seed of the search, and of random angles.")] = 0,
+    seed: Annotated[int, option("S", "The seed of the search, and of random angles.")] = 0,
     restarts: Annotated[
-        int | None, _option(_PACKING, "Random starts.", show_default="200 for small sizes, down to 1")
+        int | None, option("R", "Random starts.", _PACKING, show_default="200 for small sizes, down to 1")
     ] = None,
-    cache: Annotated[bool, _option(_PACKING, "Take a shipped or cached result, and cache a new one.")] = True,
+    cache: Annotated[
+        bool,
+        typer.Option(help="Take a shipped or cached result, and cache a new one.", rich_help_panel=_PACKING),
+    ] = True,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing file.")] = False,
     *,
     snr: Annotated[
-        float | None, _option(_JOINT, "The SNR in dB to design for; with a code, its waterfall's.")
+        float | None, option("DB", "The SNR in dB to design for; with a code, its waterfall's.", _JOINT)
     ] = None,
     objective: Annotated[
-        str | None, _option(_JOINT, "bit-gmi (the default) for a coded link, or union-bound for uncoded use.")
+        str | None,
+        option("NAME", "bit-gmi (the default) for a coded link, or union-bound for uncoded use.", _JOINT),
     ] = None,
     demapper: Annotated[
-        str | None, _option(_JOINT, "What scores bit-gmi on held-out draws. Default: ep.")
+        str | None, option("NAME", "What scores bit-gmi on held-out draws. Default: ep.", _JOINT)
     ] = None,
     start: Annotated[
-        list[str] | None, _option(_JOINT, f"Families or files. Default: {','.join(starts.DEFAULT_STARTS)}.")
+        list[str] | None,
+        option("LIST", f"Families or files. Default: {','.join(starts.DEFAULT_STARTS)}.", _JOINT),
     ] = None,
     steps: Annotated[
-        int | None, _option(_JOINT, "Gradient steps. Default: a few minutes' worth at most.")
+        int | None, option("I", "Gradient steps. Default: a few minutes' worth at most.", _JOINT)
     ] = None,
     equal_energy: Annotated[
-        bool, _option(_JOINT, "Give every point the same energy.", "--equal-energy")
+        bool, typer.Option("--equal-energy", help="Give every point the same energy.", rich_help_panel=_JOINT)
     ] = False,
     max_peak: Annotated[
-        float | None, _option(_JOINT, "The most power in a channel use, over the mean: a ratio, not dB.")
+        float | None, option("X", "The most power in a channel use, over the mean: a ratio, not dB.", _JOINT)
     ] = None,
     **flags: Any,
 ) -> None:

@@ -2,60 +2,72 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ncsim.campaign.describing.building import build_constellation, build_correlation
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.values import as_list
+from ncsim.cli import option
 from ncsim.files import load_blocks
 from ncsim.files.writing import check_destination
 from ncsim.link.recorded import OUTPUT_NAMES, detect_file
 from ncsim.support import InputError, checks
-
-
-def _option(text: str, panel: str | None = None) -> Any:
-    return typer.Option(help=text, rich_help_panel=panel, show_default=False)
-
 
 EXAMPLES = "ncsim detect y.mat --snr 5 --users 3 --bits 4 --out llr.mat"
 _SIGNAL, _CHANNEL = "Constellation", "Channel"
 
 
 def detect(
-    y_file: Annotated[Path, typer.Argument(help="Received blocks: .npy, .npz, .mat, CSV or text.")],
-    out: Annotated[Path, _option("The result: a .npy, .npz, .mat or .csv file.")],
-    no: Annotated[float | None, _option("The complex noise variance.")] = None,
-    snr: Annotated[float | None, _option("Or the SNR in dB, with no = 1 / (T SNR).")] = None,
-    demapper: Annotated[str, typer.Option(help="A name, name(option=value) or module:name.")] = "ep",
-    output: Annotated[str, typer.Option(help="bit for LLRs, or symbol for log posteriors.")] = "bit",
+    y_file: Annotated[
+        Path, typer.Argument(metavar="Y_FILE", help="Received blocks: .npy, .npz, .mat, CSV or text.")
+    ],
+    out: Annotated[Path, option("FILE", "The result: a .npy, .npz, .mat or .csv file.")],
+    no: Annotated[float | None, option("X", "The complex noise variance.")] = None,
+    snr: Annotated[float | None, option("DB", "Or the SNR in dB, with no = 1 / (T SNR).")] = None,
+    demapper: Annotated[str, option("NAME", "A name, name(option=value) or module:name.")] = "ep",
+    output: Annotated[str, option("bit|symbol", "bit for LLRs, or symbol for log posteriors.")] = "bit",
     hard_out: Annotated[bool, typer.Option("--hard-out", help="Write bits or indices instead.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")] = False,
     axes: Annotated[
-        str | None, _option("The order of Y_FILE's axes, such as BTN or TNB (B: blocks).")
+        str | None, option("AXES", "The order of Y_FILE's axes, such as BTN or TNB (B: blocks).")
     ] = None,
-    variable: Annotated[str | None, _option("The array to take from Y_FILE.")] = None,
-    backend: Annotated[str, typer.Option(help="auto, numba or tensorflow.")] = "auto",
-    precision: Annotated[str, typer.Option(help="single or double.")] = "single",
+    variable: Annotated[str | None, option("NAME", "The array to take from Y_FILE.")] = None,
+    backend: Annotated[str, option("NAME", "auto, numba or tensorflow.")] = "auto",
+    precision: Annotated[str, option("NAME", "single or double.")] = "single",
     constellation: Annotated[
-        str, _option(f"{', '.join(CONSTELLATIONS)} or a file. Default: cube-split.", _SIGNAL)
+        str, option("NAME|FILE", f"{', '.join(CONSTELLATIONS)} or a file.", _SIGNAL)
     ] = "cube-split",
-    users: Annotated[int | None, _option("K, as in ncsim run.", _SIGNAL)] = None,
-    coherence_time: Annotated[int | None, _option("T, as in ncsim run.", _SIGNAL)] = None,
-    bits: Annotated[str | None, _option("B, for all users or for each, as in ncsim run.", _SIGNAL)] = None,
-    precoder_type: Annotated[int, _option("1 (the default) or 2.", _SIGNAL)] = 1,
-    constellation_axes: Annotated[str | None, _option("The file's axes, such as MT or KMT.", _SIGNAL)] = None,
-    constellation_variable: Annotated[str | None, _option("The array to take from it.", _SIGNAL)] = None,
-    antennas: Annotated[int | None, _option("N; by default, what Y_FILE has.", _CHANNEL)] = None,
-    fading: Annotated[str | None, _option("uncorrelated (the default) or correlated.", _CHANNEL)] = None,
-    angles: Annotated[str | None, _option("Each user's angle in radians, if correlated.", _CHANNEL)] = None,
-    spacing: Annotated[float | None, _option("The antenna spacing in wavelengths.", _CHANNEL)] = None,
-    spread_deg: Annotated[float | None, _option("The angular spread in degrees.", _CHANNEL)] = None,
-    gains: Annotated[str | None, _option("The linear gain of all users, or of each.", _CHANNEL)] = None,
-    correlation: Annotated[str | None, _option("A file of correlation matrices.", _CHANNEL)] = None,
-    correlation_axes: Annotated[str | None, _option("Its axes: KNN, NNK or NN.", _CHANNEL)] = None,
-    correlation_variable: Annotated[str | None, _option("The array to take from it.", _CHANNEL)] = None,
+    users: Annotated[int | None, option("K", "K, as in ncsim run.", _SIGNAL)] = None,
+    coherence_time: Annotated[int | None, option("T", "T, as in ncsim run.", _SIGNAL)] = None,
+    bits: Annotated[
+        str | None, option("B", "B, for all users or for each, as in ncsim run.", _SIGNAL)
+    ] = None,
+    precoder_type: Annotated[int, option("1|2", "The precoders that separate the users.", _SIGNAL)] = 1,
+    constellation_axes: Annotated[
+        str | None, option("AXES", "The file's axes, such as MT or KMT.", _SIGNAL)
+    ] = None,
+    constellation_variable: Annotated[
+        str | None, option("NAME", "The array to take from it.", _SIGNAL)
+    ] = None,
+    antennas: Annotated[int | None, option("N", "N; by default, what Y_FILE has.", _CHANNEL)] = None,
+    fading: Annotated[
+        str | None, option("NAME", "uncorrelated (the default) or correlated.", _CHANNEL)
+    ] = None,
+    angles: Annotated[
+        str | None, option("LIST", "Each user's angle in radians, if correlated.", _CHANNEL)
+    ] = None,
+    spacing: Annotated[float | None, option("X", "The antenna spacing in wavelengths.", _CHANNEL)] = None,
+    spread_deg: Annotated[float | None, option("X", "The angular spread in degrees.", _CHANNEL)] = None,
+    gains: Annotated[
+        str | None, option("LIST", "The linear gain of all users, or of each.", _CHANNEL)
+    ] = None,
+    correlation: Annotated[str | None, option("FILE", "A file of correlation matrices.", _CHANNEL)] = None,
+    correlation_axes: Annotated[str | None, option("AXES", "Its axes: KNN, NNK or NN.", _CHANNEL)] = None,
+    correlation_variable: Annotated[
+        str | None, option("NAME", "The array to take from it.", _CHANNEL)
+    ] = None,
 ) -> None:
     """Detect your own received blocks, and write LLRs, posteriors or decisions."""
     check_destination(out, [y_file, constellation, correlation or y_file], overwrite)

@@ -2,13 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from ncsim import campaign
 from ncsim.campaign.describing import settings
-from ncsim.cli import display
+from ncsim.cli import display, option
 from ncsim.support import InputError
 
 _COMPARISON = Path("results") / "comparison"
@@ -23,10 +23,6 @@ ncsim report results/mine --axis antennas --at-ber 1e-3
 ncsim report results/mine --overlay theirs.csv --format pdf,tex --width 8.8 --out figure"""
 
 
-def _option(metavar: str, panel: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, rich_help_panel=panel, help=text)
-
-
 def _renaming(results: "campaign.Results", text: str) -> tuple[str, str]:
     """Labels hold signs of equality too, so this takes the longest start that names a curve."""
     splits = [(text[:i].strip(), text[i + 1 :]) for i in reversed(range(len(text))) if text[i] == "="]
@@ -38,48 +34,46 @@ def _renaming(results: "campaign.Results", text: str) -> tuple[str, str]:
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Folders that ncsim run wrote.")],
     at_ber: Annotated[
-        float | None, _option("X", "Gains", "Give each curve's SNR, and the gains, at this bit error rate.")
+        float | None, option("X", "Give each curve's SNR, and the gains, at this bit error rate.", "Gains")
     ] = None,
-    at_ser: Annotated[float | None, _option("X", "Gains", "The same at this symbol error rate.")] = None,
-    at_bler: Annotated[float | None, _option("X", "Gains", "The same at this packet error rate.")] = None,
-    reference: Annotated[
-        str | None, _option("CURVE", "Gains", "Give only the gains over this curve.")
-    ] = None,
+    at_ser: Annotated[float | None, option("X", "The same at this symbol error rate.", "Gains")] = None,
+    at_bler: Annotated[float | None, option("X", "The same at this packet error rate.", "Gains")] = None,
+    reference: Annotated[str | None, option("CURVE", "Give only the gains over this curve.", "Gains")] = None,
     axis: Annotated[
         str | None,
-        _option(
-            "KEY", "Figures", "snr, ebno, or a swept number such as antennas. Default: as the run drew it."
+        option(
+            "KEY", "snr, ebno, or a swept number such as antennas. Default: as the run drew it.", "Figures"
         ),
     ] = None,
     out: Annotated[
         Path | None,
-        _option("DIR", "Options", f"Where to write. Default: a folder shown whole, else {_COMPARISON}."),
+        option("DIR", f"Where to write. Default: a folder shown whole, else {_COMPARISON}."),
     ] = None,
     per_user: Annotated[
         bool, typer.Option("--per-user", help="Also show and plot each user's error rates, and cross those.")
     ] = False,
     overlay: Annotated[
         list[Path] | None,
-        _option("FILE", "Figures", "Also draw the curves in this CSV file or AFF3CT table."),
+        option("FILE", "Also draw the curves in this CSV file or AFF3CT table.", "Figures"),
     ] = None,
     format: Annotated[
-        list[str] | None, _option("LIST", "Figures", "Any of png, pdf, svg, tex and mat. Default: png,pdf.")
+        list[str] | None, option("LIST", "Any of png, pdf, svg, tex and mat. Default: png,pdf.", "Figures")
     ] = None,
     no_bands: Annotated[
         bool,
         typer.Option("--no-bands", rich_help_panel="Figures", help="Leave out the shaded 95% intervals."),
     ] = False,
     width: Annotated[
-        float | None, _option("CM", "Figures", "The width, such as 8.8 for a journal's column.")
+        float | None, option("CM", "The width, such as 8.8 for a journal's column.", "Figures")
     ] = None,
     table: Annotated[
         bool, typer.Option("--table", help="On a terminal, print every point beside the gains too.")
     ] = False,
     ylim: Annotated[
-        str | None, _option("LOW,HIGH", "Figures", "The range of the error rates' axes, such as 1e-5,1.")
+        str | None, option("LOW,HIGH", "The range of the error rates' axes, such as 1e-5,1.", "Figures")
     ] = None,
     at: Annotated[
-        list[str] | None, _option("METRIC=X", "Gains", "As --at-ber, for any metric, such as gmi=1.5.")
+        list[str] | None, option("METRIC=X", "As --at-ber, for any metric, such as gmi=1.5.", "Gains")
     ] = None,
     limits: Annotated[
         bool, typer.Option("--limits", help="Draw what is possible; with --at-bler, give the distances too.")
@@ -88,11 +82,11 @@ def report(
         bool, typer.Option("--pool", rich_help_panel="Curves", help="Add the counts of different seeds.")
     ] = False,
     only: Annotated[
-        list[str] | None, _option("PATTERN", "Curves", "Keep only these curves, such as EP, N=4 or 'EP*'.")
+        list[str] | None, option("PATTERN", "Keep only these curves, such as EP, N=4 or 'EP*'.", "Curves")
     ] = None,
-    without: Annotated[list[str] | None, _option("PATTERN", "Curves", "Leave these curves out.")] = None,
+    without: Annotated[list[str] | None, option("PATTERN", "Leave these curves out.", "Curves")] = None,
     rename: Annotated[
-        list[str] | None, _option("OLD=NEW", "Curves", "Replace a label, or an entry between its commas.")
+        list[str] | None, option("OLD=NEW", "Replace a label, or an entry between its commas.", "Curves")
     ] = None,
 ) -> None:
     """Give tables, figures and gains in dB from stored runs."""
