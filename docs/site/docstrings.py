@@ -9,7 +9,7 @@ from docs.site.markup import nested
 
 _SECTION = re.compile(r"^([A-Z][A-Za-z ]+):\n((?: {4}.*\n?)+)", re.MULTILINE)
 _ITEM = re.compile(r"([\w*]+(?:, [\w*]+)*): (.*)")
-_TITLES = {"Args": "Arguments", "Keyword Args": "Keyword arguments"}
+_TITLES = {"Args": "Arguments"}
 
 
 @dataclass

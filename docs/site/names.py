@@ -4,11 +4,11 @@ import functools
 import inspect
 import pydoc
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import ncsim
-from docs.site import docstrings
+from docs.site import classes, docstrings
 from docs.site.markup import heading, nested, table
 
 #: Each page's title, and the packages or modules under ``ncsim`` whose names it takes.
@@ -31,14 +31,6 @@ UNEXPORTED = (
     "ncsim.demappers.base.Detection",
     "ncsim.designing.result.Design",
 )
-#: Members whose names are public, but which serve ncsim alone, or which exist only to refuse a value.
-_HIDDEN = {
-    "Layer": {"build"},
-    "BuiltinDemapper": {"model", "log_posterior"},
-    "EPTrackDemapper": {"model"},
-    "ProfileChannel": {"downlink", "scale_drops"},
-    "Settings": {"parts"},
-}
 _SYMBOLS = (
     "K is the number of users (``num_users``), N of receive antennas (``num_rx_ant``), and T of channel uses in a "
     "block (``coherence_time``). A user has M points, each of which carries B bits (``num_bits``). ``no`` is the "
@@ -100,20 +92,19 @@ def _bases(value: Any) -> list[type]:
 
 
 def _class(cls: Any) -> Iterator[str]:
-    from ncsim.layers.settings import Setting
-
-    yield from _with_inherited_arguments(cls).blocks()
+    yield from classes.described(cls).blocks()
     if fields := getattr(cls, "model_fields", None):
         flagged = [name for name, field in fields.items() if field.json_schema_extra["panel"]]
         links = [f":option:`{name} <ncsim run --{name.replace('_', '-')}>`" for name in flagged]
         yield f":Settings: {', '.join(links)}"
-    members = _members(cls)
-    if settings := [f"``{name}``" for name, (_, member) in members.items() if isinstance(member, Setting)]:
-        yield f":May be assigned: {', '.join(settings)}"
+    if settings := classes.assignable(cls):
+        yield f":May be assigned: {_literals(settings)}"
     if bases := _bases(cls):
-        yield f":Inherits from: {', '.join(f'``{base.__name__}``' for base in bases)}"
+        yield f":Inherits from: {_literals(base.__name__ for base in bases)}"
+    if lacked := classes.lacked(cls):
+        yield f":Lacks: {_literals(lacked)}"
     shown = {ancestor for base in bases for ancestor in base.__mro__}
-    for name, (owner, member) in members.items():
+    for name, (owner, member) in classes.members(cls).items():
         if owner in shown or not member.__doc__:  # An override without a docstring does what its base says.
             continue
         if isinstance(member, property | functools.cached_property):
@@ -124,53 +115,19 @@ def _class(cls: Any) -> Iterator[str]:
             yield nested(f".. py:method:: {name}{_signature(member)}", _text(member))
 
 
-def _members(cls: type) -> dict[str, tuple[type, Any]]:
-    """Return the public members that ncsim gives a class, each after the class that defines it."""
-    found: dict[str, tuple[type, Any]] = {}
-    for owner in _own_classes(cls):
-        for name, member in vars(owner).items():
-            found.setdefault(name, (owner, member))
-    return {
-        name: (owner, member)
-        for name, (owner, member) in found.items()
-        if name[0] != "_" and name not in _HIDDEN.get(owner.__name__, ())
-    }
-
-
-def _own_classes(cls: type) -> list[type]:
-    return [owner for owner in cls.__mro__ if owner.__module__.startswith("ncsim.")]
-
-
-def _with_inherited_arguments(cls: type) -> docstrings.Docstring:
-    """Return the docstring, with its nearest base's words for each argument that it leaves out."""
-    own = docstrings.parse(cls)
-    known: dict[str, str] = {}
-    for base in reversed(_own_classes(cls)[1:]):
-        known |= docstrings.parse(base).arguments()
-    order = list(_parameters(cls))
-    items = {name: known[name] for name in order if name in known and name not in own.arguments()}
-    if items:
-        items |= own.sections.pop("Args", {})
-        places = {name: place for place, name in enumerate(order)}
-        ordered = sorted(items.items(), key=lambda item: places.get(item[0].split(",")[0], len(order)))
-        own.sections = {"Args": dict(ordered)} | own.sections
-    return own
+def _literals(names: Iterable[str]) -> str:
+    return ", ".join(f"``{name}``" for name in names)
 
 
 def _text(documented: object) -> Iterator[str]:
     return docstrings.parse(documented).blocks()
 
 
-def _parameters(value: Any) -> dict[str, inspect.Parameter]:
-    found = inspect.signature(value.__init__ if inspect.isclass(value) else value).parameters
-    return {name: parameter for name, parameter in found.items() if name != "self"}
-
-
 def _signature(value: Any) -> str:
     """Return the signature without its types, but with a link to a result that has an entry."""
     parameters = [
         parameter.replace(annotation=parameter.empty, default=_short(parameter.default))
-        for parameter in _parameters(value).values()
+        for parameter in classes.parameters(value).values()
     ]
     result = None if inspect.isclass(value) else inspect.signature(value).return_annotation
     paths = [path for known, path in _paths().items() if result is known or result == known.__name__]

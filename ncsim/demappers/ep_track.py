@@ -56,7 +56,8 @@ class EPTrackDemapper(EPDemapper):
     ``y`` is ``[..., blocks, T, N]``, and each leading index is a frame. With independent blocks it is EP.
 
     Args:
-        constellation: as for ``Demapper``. A user's points need a mean other than 0, which fixes the phase.
+        constellation: a ``Constellation`` or a ``TrainableConstellation``. A user's points need a mean other than 0,
+            which fixes the phase.
         channel: the model that the receiver assumes. It gives ``correlation`` and ``block_factor``, and is never
             drawn from. To assume another spatial correlation than its own, assign ``correlation``.
         num_iter, damping, **kwargs: see ``EPDemapper``.

@@ -12,7 +12,7 @@ class RWBSSESDDemapper(CoherentDemapper):
     MMSE estimate. It needs ``hard_out=True``, takes no prior, and has only the Numba back end. See
     ``Demapper`` for the other arguments and the shapes.
 
-    Keyword Args:
+    Args:
         population: the number of candidate channels, 5 by default.
         num_generations: how often all but the best are drawn anew around the best, 20 by default.
         num_iter: the most boosting steps a generation, 10 by default.

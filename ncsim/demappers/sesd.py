@@ -12,7 +12,7 @@ class SESDDemapper(CoherentDemapper):
     It needs ``hard_out=True``, takes no prior, and has only the Numba back end. See ``Demapper`` for the
     other arguments and the shapes.
 
-    Keyword Args:
+    Args:
         whiten: weight the distance by the inverse covariance of noise and estimation error. This changes
             decisions only under correlated fading. Default ``False``.
         max_nodes: the most nodes for one data row, 100,000 by default. A search that needs more warns and
