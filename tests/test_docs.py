@@ -256,6 +256,11 @@ def test_the_site_reads_a_formula_as_latex_does(latex, same):
     assert mathml(latex, False) == mathml(same, False)
 
 
+def test_a_subscript_stays_beside_an_accent_and_a_bare_fence_keeps_its_size():
+    assert "munder" not in mathml(r"\bar h_k \hat{\mathbf h}_k \hat\mu_k", True)
+    assert mathml(r"\lVert x \rVert \left\lvert y \right\rvert", True).count("<mo") == 2
+
+
 def test_the_site_typesets_without_a_script_and_names_the_page_of_a_fault(tmp_path):
     (tmp_path / "index.md").write_text("# Page\n\nSee $x_k$ and $\\unknown$.\n\n$$\ny^2\n$$\n")
     settings = runpy.run_path(str(ROOT / "docs" / "site" / "conf.py"))

@@ -8,6 +8,9 @@ from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx.application import Sphinx
 from sphinx.util import logging
 
+_FUNCTION = r"\\(?:log|ln|exp|det|sin|cos|tanh?|arg)(?![A-Za-z])"
+_ARGUMENT = r"(?:\\math[a-z]+)? ?(?:\{(?:[^{}]|\{[^{}]*\})*\}|\\[A-Za-z]+|\w)"
+_FENCES = {"[lr]vert": "|", "[lr]Vert": "‖", "lfloor": "⌊", "rfloor": "⌋", "lceil": "⌈", "rceil": "⌉"}
 #: LaTeX that docutils lacks, or would misread in silence, and the same in words that it reads well.
 _RESPELT = {
     r"\\lt(?![A-Za-z])": "<",
@@ -16,6 +19,17 @@ _RESPELT = {
     r"\\boldsymbol": r"\\mathbfit",
     r"(\\[dt]?frac|[_^]) ?(\d)": r"\1{\2}",  # An argument without braces is one digit, not a whole number.
     r"(?<=\d),": " ,",
+    rf"\\(?:bar|hat|tilde)(?![A-Za-z]) ?{_ARGUMENT}": r"{\g<0>{}}",  # Else a subscript would go under the letter.
+    rf"{_FUNCTION}(?:_{_ARGUMENT})?(?= ?(?!\\left)[\\A-Za-z])": r"\g<0>\\,",
+    rf"(?<=[A-Za-z\d}}]) ?(?={_FUNCTION})": r"\\,",
+    # A fence grows only after \left or \right.
+    **{rf"(?<!\\left)(?<!\\right)\\{name}": rf"\\text{{{sign}}}" for name, sign in _FENCES.items()},
+}
+#: What browsers set unlike LaTeX: slanted Greek capitals, a wide slash, and a bar that is too short to see.
+_RESET = {
+    'class="capital-greek"': 'mathvariant="normal"',
+    '<mo stretchy="false">/</mo>': "<mtext>/</mtext>",
+    '<mo stretchy="false">\N{MODIFIER LETTER MACRON}</mo>': "<mo>\N{OVERLINE}</mo>",
 }
 
 
@@ -37,7 +51,9 @@ def mathml(latex: str, displayed: bool) -> str:
         text = tex2mathml(text, as_block=displayed)
     except Exception as error:  # The converter meets some faults with an IndexError or the like.
         raise ValueError(f"cannot typeset {latex}: {error}") from error
-    return text.replace('class="capital-greek"', 'mathvariant="normal"')
+    for written, better in _RESET.items():
+        text = text.replace(written, better)
+    return text
 
 
 def _write(writer: Any, node: nodes.Element) -> None:
