@@ -90,6 +90,20 @@ def test_a_search_runs_again_and_no_stored_scheduler_is_joined():
     assert (again.find, again.within, again.scheduler, again.out) == ({"bler": 0.1}, 0.5, None, "a")
 
 
+def test_a_resume_leaves_a_whole_copy_alone_and_mends_a_torn_one():
+    ncsim.cube_split(4, 4).save("points.npz")
+    asked = Experiment(constellation="points.npz", demapper="ep", snr=0, max_frames=2)
+    run(asked, "a", simulate=simulate)
+    (copy,) = Path("a/sources").glob("*/points.npz")
+    whole, first = copy.read_bytes(), copy.stat()
+    run(asked, "a", simulate=simulate)
+    assert (copy.stat().st_ino, copy.stat().st_mtime_ns) == (first.st_ino, first.st_mtime_ns)
+    for torn in (whole[:10], bytes(len(whole))):
+        copy.write_bytes(torn)
+        run(asked, "a", simulate=simulate)
+        assert copy.read_bytes() == whole
+
+
 def test_code_in_a_folder_is_kept_to_be_read_and_runs_only_when_allowed(capsys):
     Path("kept_part.py").write_text(MINE)
     Path("factor").write_text("1")

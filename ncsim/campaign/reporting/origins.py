@@ -31,7 +31,11 @@ def keep_sources(experiment: Experiment, curves: Sequence[Curve], folder: Path) 
 
     def keep(known_as: str, name: str, data: bytes) -> None:
         places[known_as] = f"sources/{cache.digest(data)[:8]}/{name}"
-        write_atomically(folder / places[known_as], data)
+        copy = folder / places[known_as]
+        with contextlib.suppress(OSError):  # A copy that is missing, unreadable or torn is written anew.
+            if copy.stat().st_size == len(data) and copy.read_bytes() == data:
+                return
+        write_atomically(copy, data)
 
     def keep_file(name: str) -> str:
         if (path := as_path(name)).is_file() and path.stat().st_size <= MAX_KEPT_BYTES:
