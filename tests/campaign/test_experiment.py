@@ -292,3 +292,14 @@ def test_the_extrinsic_scale_names_its_curves_and_leaves_the_default_key_alone()
     infos = [curve.info for curve in Experiment(demapper="ep", sweep="extrinsic-scale=1,0.8").curves]
     assert infos[0].key == Experiment(demapper="ep").curves[0].info.key != infos[1].key
     assert curve_labels(infos) == ["EP, extrinsic scale=1", "EP, extrinsic scale=0.8"]
+
+
+def test_bit_gmi_needs_bits_on_every_curve_and_a_search_for_the_ber_on_any(tmp_path):
+    ncsim.Constellation(ncsim.cube_split(4, 4).points[:, :12]).save(twelve := str(tmp_path / "twelve.npz"))
+    shared = {"demapper": "ep", "code": "none"}
+    mixed = shared | {"sweep": {"constellation": [twelve, "cube-split"]}}
+    assert len(Experiment(find="ber=0.1", **mixed).curves) == 2
+    with pytest.raises(InputError, match="bit-gmi needs bits"):
+        Experiment(metrics="bit-gmi", **mixed)
+    with pytest.raises(InputError, match="ber needs bits"):
+        Experiment(find="ber=0.1", constellation=twelve, **shared)

@@ -16,6 +16,8 @@ from ncsim.support import InputError, checks
 FADINGS = ("uncorrelated", "correlated")
 DEFAULT_USERS, DEFAULT_COHERENCE_TIME, DEFAULT_ANTENNAS = 3, 6, 4
 DEFAULT_SPACING, DEFAULT_SPREAD_DEG = 0.5, 10.0
+#: The settings from which a correlation without a file is built.
+STATISTICS = ("antennas", "fading", "gains", "angles", "spacing", "spread_deg", "seed")
 OWN_POINTS = "own points"
 
 

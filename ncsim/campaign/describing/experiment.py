@@ -14,6 +14,8 @@ from ncsim.campaign.describing.labels import curve_labels
 from ncsim.campaign.describing.links import build_link
 from ncsim.campaign.describing.resolving import Parts, Resolver
 from ncsim.campaign.describing.settings import (
+    NOT_SWEPT,
+    TARGETS,
     Settings,
     assuming,
     integer,
@@ -40,8 +42,7 @@ if TYPE_CHECKING:
 MAX_CURVES = 256
 MAX_WORKERS = 256
 # The settings that do not describe a link.
-_STOPPING = ("max_frames", "target_errors", "target_ber", "target_bler")
-_BUDGET = ("snr", "ebno", *_STOPPING, "reuse", "metrics", "label")
+_BUDGET = (*NOT_SWEPT, "reuse")
 _RUNNING = ("link", "find", "within", "out", "per_user", "workers", "scheduler")
 # For what a metric needs: whether a curve has it, and what to say if none has.
 _NEEDS: dict[str, tuple[Callable[[Job], bool], str]] = {
@@ -152,7 +153,7 @@ class Experiment(Settings):
         given = {*self.given(), *(name for table in self.curve for name in table)}
         if "within" in given and "find" not in given:
             raise InputError("within is the precision of a search: add find, as in --find bler=1e-2")
-        if self.find and (idle := [name.replace("_", "-") for name in _STOPPING[1:] if name in given]):
+        if self.find and (idle := [name.replace("_", "-") for name in TARGETS if name in given]):
             notices.warn(f"find decides when a point stops, so it ignores {' and '.join(idle)}")
         for curve in self.curves:  # Resolving the curves is what checks them.
             _warn_of_other_model(curve.job)

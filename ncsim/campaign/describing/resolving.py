@@ -197,8 +197,7 @@ class Resolver:
         )
 
     def _correlations(self, s: Settings, users: int) -> np.ndarray:
-        names = ("antennas", "fading", "gains", "angles", "spacing", "spread_deg", "seed")
-        flags = {name: getattr(s, name) for name in names}
+        flags = {name: getattr(s, name) for name in building.STATISTICS}
         flags |= {"file": s.correlation, "axes": s.correlation_axes, "variable": s.correlation_variable}
         return np.stack(
             [self._once(building.build_correlation, users, draw=d, **flags) for d in range(s.draws)]
@@ -325,7 +324,7 @@ def _collapsed(per_user: tuple[T, ...]) -> T | list[T]:
 def _budget(s: Settings, info: CurveInfo, sought: Sought | None) -> Budget:
     if sought:
         frames = s.given().get("max_frames", settings.SEARCH_FRAMES)
-        unstopped = dict.fromkeys(("target_errors", "target_ber", "target_bler"), 0)
+        unstopped = dict.fromkeys(settings.TARGETS, 0)
         s = s.model_copy(update={"snr": s.snr or settings.SEARCH_SNR, "max_frames": frames, **unstopped})
     points = s.snr or as_list(settings.DEFAULT_SNR)
     if s.ebno is not None:

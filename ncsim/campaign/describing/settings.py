@@ -35,8 +35,10 @@ MAX_LABEL_LENGTH = 200
 SCATTERING = ("angles", "spacing", "spread_deg")
 MATRICES = ("correlation", "correlation_axes", "correlation_variable")
 ASSUMED = ("noise_db", "fading", "gains", *SCATTERING, *MATRICES)
+#: The rules that stop a point or a curve early.
+TARGETS = ("target_errors", "target_ber", "target_bler")
 #: The settings that no sweep takes, and the keys that belong to a whole run and to no curve.
-NOT_SWEPT = ("snr", "ebno", "max_frames", "target_errors", "target_ber", "target_bler", "label", "metrics")
+NOT_SWEPT = ("snr", "ebno", "max_frames", *TARGETS, "label", "metrics")
 _OF_A_RUN = ("find", "within", "out", "per_user", "workers", "scheduler", "sweep")
 #: The letters that stand for a curve's sizes.
 SYMBOLS = {"users": "K", "coherence_time": "T", "antennas": "N", "user_bits": "B"}

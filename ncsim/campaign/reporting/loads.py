@@ -9,13 +9,12 @@ import numpy as np
 from scipy import interpolate, special
 
 from ncsim import limits
-from ncsim.campaign.describing.building import build_correlation
+from ncsim.campaign.describing.building import STATISTICS, build_correlation
 from ncsim.campaign.describing.curves import MAX_STORED_NUMBERS, CurveInfo
 from ncsim.catalog.channels import DEFAULT_CHANNEL
 from ncsim.catalog.metrics import LOWEST_RATE
-from ncsim.support import InputError
+from ncsim.support import InputError, stopping
 
-_STATISTICS = ("antennas", "fading", "gains", "angles", "spacing", "spread_deg", "seed")
 # Rates are interpolated as normal quantiles in this range, between points that are at most a step apart there.
 _LOWEST, _HIGHEST, _STEP = -8.5, 5.5, 2.5
 
@@ -51,7 +50,7 @@ def limits_of(info: CurveInfo) -> list[Limit]:
     if info.matrices:
         correlation = np.frombuffer(base64.b64decode(info.matrices), "<c8")
     else:
-        correlation = build_correlation(settings["users"], **{key: settings[key] for key in _STATISTICS})
+        correlation = build_correlation(settings["users"], **{key: settings[key] for key in STATISTICS})
     sizes = settings["antennas"], settings["coherence_time"], info.num_blocks, info.packet_bits
     return _limits(correlation.astype(complex).tobytes(), *sizes)
 
@@ -86,6 +85,7 @@ def _sphere(spectrum: tuple[float, ...], time: int, blocks: int, k: int, bound: 
 
     @functools.cache
     def at(snr: float) -> float:
+        stopping.checkpoint("Computing the limits.")
         rate = limits.sphere(snr, time, np.diag(spectrum), blocks, k)[bound]
         return np.clip(special.ndtri(rate), _LOWEST, _HIGHEST)
 
