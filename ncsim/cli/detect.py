@@ -39,11 +39,9 @@ def detect(
     constellation: Annotated[
         str, option("NAME|FILE", f"{', '.join(CONSTELLATIONS)} or a file.", _SIGNAL)
     ] = "cube-split",
-    users: Annotated[int | None, option("K", "K, as in ncsim run.", _SIGNAL)] = None,
-    coherence_time: Annotated[int | None, option("T", "T, as in ncsim run.", _SIGNAL)] = None,
-    bits: Annotated[
-        str | None, option("B", "B, for all users or for each, as in ncsim run.", _SIGNAL)
-    ] = None,
+    users: Annotated[int | None, option("K", "Users, as in ncsim run.", _SIGNAL)] = None,
+    coherence_time: Annotated[int | None, option("T", "Channel uses a block.", _SIGNAL)] = None,
+    bits: Annotated[str | None, option("B", "Bits a symbol, of all users or of each.", _SIGNAL)] = None,
     precoder_type: Annotated[int, option("1|2", "The precoders that separate the users.", _SIGNAL)] = 1,
     constellation_axes: Annotated[
         str | None, option("AXES", "The file's axes, such as MT or KMT.", _SIGNAL)
@@ -51,7 +49,7 @@ def detect(
     constellation_variable: Annotated[
         str | None, option("NAME", "The array to take from it.", _SIGNAL)
     ] = None,
-    antennas: Annotated[int | None, option("N", "N; by default, what Y_FILE has.", _CHANNEL)] = None,
+    antennas: Annotated[int | None, option("N", "By default, as many as Y_FILE has.", _CHANNEL)] = None,
     fading: Annotated[
         str | None, option("NAME", "uncorrelated (the default) or correlated.", _CHANNEL)
     ] = None,
