@@ -42,11 +42,12 @@ def explorer(monkeypatch, pictures):
     explorer.frames, explorer.allowed = [], 100
 
     def recording(job, unit):
-        explorer.frames += [(unit.key, unit.snr_db, unit.first_frame + i) for i in range(unit.frames)]
         explorer.allowed -= 1
-        if not explorer.allowed:
+        if explorer.allowed == -1:
             explorer.stop_button.click()
-        return simulate_unit(job, unit)
+        outcome = simulate_unit(job, unit)
+        explorer.frames += [(unit.key, unit.snr_db, unit.first_frame + i) for i in range(unit.frames)]
+        return outcome
 
     monkeypatch.setattr(campaign, "run", functools.partial(campaign.run, simulate=recording))
     return explorer

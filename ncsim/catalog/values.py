@@ -68,6 +68,10 @@ def as_list(value: Any) -> list[Any]:
             value = value.replace(",", ".")
         items = []
         for word in split_list(value):
+            if len(spaced := word.split()) > 1 and all(isinstance(literal(x), int | float) for x in spaced):
+                raise InputError(
+                    f"{word!r} is no list: write {','.join(spaced)}, or a range as start:step:stop"
+                )
             parts = [marked(part) for part in word.split(":")]
             is_range = len(parts) > 1 and isinstance(parts[0], numbers.Real)
             items += _range(word, parts) if is_range else [marked(word)]

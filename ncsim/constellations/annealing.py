@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ncsim.constellations.distances import directions
+from ncsim.support import stopping
 
 # Pairs more than this many epsilons below the largest overlap weigh under 2e-9, and are skipped.
 _CUTOFF = 20
@@ -47,6 +48,7 @@ def anneal(points: np.ndarray, epsilons: Iterable[float], max_steps: int) -> np.
     dim = points.shape[1]
 
     def objective(reals: np.ndarray, epsilon: float) -> tuple[float, np.ndarray]:
+        stopping.checkpoint()
         value, gradient = smoothed_coherence(reals.view(np.complex128).reshape(-1, dim), epsilon)
         return value, gradient.view(np.float64).ravel()
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ncsim.constellations.distances import directions
+from ncsim.support import stopping
 
 # At high SNR, N antennas confuse two lines with a probability proportional to distance^(-2N).
 _DESIGN_ANTENNAS = 4
@@ -43,6 +44,7 @@ def relabel(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     scale = np.sqrt(np.sum(weights**2) / size)
     sweeps = min(_MAX_SWEEPS, _MAX_SWAPS // size**2)
     for temperature in scale * np.append(np.geomspace(2.5, 0.25, sweeps), np.zeros(10)):
+        stopping.checkpoint()
         for i in range(size):
             change = signs - signs[i]
             gains = np.einsum("jb,jb->j", change, field[i] - field)

@@ -12,7 +12,7 @@ from ncsim.constellations.distances import coherence, coherence_bound
 from ncsim.constellations.labelling import relabel
 from ncsim.constellations.storage import read_saved
 from ncsim.files.arrays import opened
-from ncsim.support import InputError, checks, notices
+from ncsim.support import InputError, checks, notices, stopping
 from ncsim.support.cache import cache_root
 from ncsim.support.versions import PACKAGE
 
@@ -62,9 +62,15 @@ def optimized(
                 stored = Constellation(read_saved(file))
                 if stored.points.shape == (1, size, dim):
                     return stored
+
+    def report(done: int, total: int, best: float) -> None:
+        stopping.checkpoint(f"Packing {size} points in {dim} dimensions, once: {done} of {total} steps done.")
+        if progress is not None:
+            progress(done, total, best)
+
     # One thread is fastest on matrices this small, and keeps the result the same on any number of cores.
     with threadpool_limits(1):
-        constellation = _search(dim, size, seed, restarts, progress or (lambda *_: None))
+        constellation = _search(dim, size, seed, restarts, report)
     if cache:
         with contextlib.suppress(InputError):
             constellation.save(cache_root() / "constellations" / name)
@@ -82,6 +88,7 @@ def check_size(dim: int, num_bits: int) -> tuple[int, int]:
 def _search(dim: int, size: int, seed: int, restarts: int, progress: Progress) -> Constellation:
     total = restarts + len(_FINE_EPSILONS) + 1
     step_seconds = 1e-4 + size**2 * (6e-9 + 2e-10 * dim**2)  # Fitted to timings, for an ordinary core.
+    stopping.checkpoint("Packing the points.")
     notices.expect(
         f"Packing {size} points in C^{dim}", (size > dim) * (1500 * restarts + 4000) * step_seconds
     )

@@ -1,27 +1,30 @@
 """A Jupyter widget that simulates curves in the background. It needs the ``notebooks`` extra."""
 
-import functools
+import asyncio
+import contextlib
 import html
 import itertools
 import os
-import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import ipywidgets as widgets
 
 from ncsim import campaign
-from ncsim.campaign.reporting import figures, plots
+from ncsim.campaign.reporting.loads import limits_of
 from ncsim.catalog import demappers as catalog
-from ncsim.catalog.metrics import METRICS, column_of
-from ncsim.explorer.controls import Choice, Controls
+from ncsim.explorer import jupyter, status
+from ncsim.explorer.controls import Choice, Controls, row
+from ncsim.explorer.figure import Figure
 from ncsim.explorer.kept import Kept
-from ncsim.support import InputError, notices
-from ncsim.support.drawing import own_style
+from ncsim.explorer.tasks import Task
+from ncsim.support import InputError, notices, stopping
 
 _REDRAW_SECONDS = 1.0
+# No colour of text is readable in every theme, so an error keeps the theme's own, beside a red bar.
+_FAILED = "border-left: 4px solid #e53935; padding-left: 0.5em; font-weight: bold"
 
 _OFFERED = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "ep-track", "genie", "exact")
 
@@ -29,9 +32,10 @@ _OFFERED = ("ep", "epak", "mmse-sia", "pocis", "ep-list", "ep-track", "genie", "
 class Explorer(widgets.VBox):
     """Choose demappers and a system, press Run, and watch the points arrive.
 
-    Curves stay side by side while the controls change, until you press Clear. Counts are kept for every system tried,
+    Curves stay side by side while the controls change, until you remove them. Counts are kept for every system tried,
     so stopping and going on, going back to a system, or adding a demapper or frames computes nothing twice. A curve
-    starts anew once a part of yours no longer does what it did.
+    starts anew once a part of yours no longer does what it did. A cell that runs again with the same arguments gets
+    the explorer that it made before, with its curves and its run.
 
     Args:
         demappers: those to offer: names in the catalog, subclasses of ``Demapper``, or instances. The controls start
@@ -44,6 +48,11 @@ class Explorer(widgets.VBox):
         results: the curves on show.
     """
 
+    _running = False
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+        return jupyter.claim(super().__new__(cls), (arguments, settings))
+
     def __init__(
         self,
         demappers: Sequence[object] = _OFFERED,
@@ -51,14 +60,16 @@ class Explorer(widgets.VBox):
         out: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
+        if self.comm is not None:  # Its cell has run again.
+            self._refresh()
+            return
         self._offered, self._out = list(demappers), out
-        self._stop = threading.Event()
-        self._worker: threading.Thread | None = None
-        self._drawn, self._limits = 0.0, False
-        self.results = campaign.Results([])
+        self._task: Task | None = None
+        self._saved = object(), Path()
 
         self.controls = Controls(settings, self._offered, stored=out is not None)
-        self._kept = Kept(self.controls.experiment, out)
+        self._kept, self._figure = Kept(self.controls.experiment, out), Figure(self.controls)
+        self.picture, self.note, self.status = self._figure.picture, self._figure.note, widgets.HTML()
         self.choices = [
             widgets.Checkbox(
                 item in ("ep", "mmse-sia") or len(self._offered) == 1,
@@ -68,74 +79,87 @@ class Explorer(widgets.VBox):
             )
             for item in self._offered
         ]
-        self.run_button = widgets.Button(description="Run", icon="play", button_style="primary")
-        self.stop_button = widgets.Button(description="Stop", icon="stop", disabled=True)
-        self.clear_button = widgets.Button(description="Clear", icon="eraser")
-        self.save_button = widgets.Button(
-            description="Save", icon="save", tooltip="Save the figure and its data"
+        self.run_button = self._button("Run", "play", self.start, button_style="primary")
+        self.stop_button = self._button("Stop", "stop", self.stop)
+        self.clear_button = self._button("Clear", "eraser", self.clear)
+        self.save_button = self._button(
+            "Save", "save", self._save_once, tooltip="Save the figure and its data"
         )
-        self.status, self.note = widgets.HTML(), widgets.HTML()
-        self.picture = widgets.Image(format="png", width=640)
-        buttons = [self.run_button, self.stop_button, self.clear_button, self.save_button]
-        rows = [list(self.controls.values()), self.choices, [*buttons, self.status]]
-        super().__init__(
-            [*(widgets.HBox(row, layout={"flex_flow": "row wrap"}) for row in rows), self.picture, self.note]
+        self.curve_menu = widgets.Dropdown(
+            description="Curve", layout={"width": "auto", "min_width": "210px"}
         )
+        self.remove_button = self._button("Remove", "times", lambda: self.remove(self.curve_menu.value))
+        self._removal = row([self.curve_menu, self.remove_button])
+        buttons = row([self.run_button, self.stop_button, self.clear_button, self.save_button])
+        shown = [self.status, self.picture, self._removal, self._figure.tables, self.note]
+        super().__init__([*self.controls.rows(), row(self.choices), buttons, *shown])
 
-        for button, action in zip(buttons, (self.start, self.stop, self.clear, self.save), strict=True):
-            button.on_click(lambda _, action=action: self._attempt(action))
-        for control in self._inputs:
-            control.observe(lambda _: self._show_stored(), "value")
-        self._show_stored()
+        for control in (*self.controls.values(), *self.choices):
+            control.observe(lambda _: self._attempt(self._refresh), "value")
+        self._refresh()
 
     def start(self) -> None:
         """Simulate, in the background, what the chosen curves still lack."""
-        if self._worker is None or not self._worker.is_alive():
-            self._stop.clear()
+        if not self._running:
             self._set_running(True)
             self._say("Running.")
-            self._worker = threading.Thread(target=self._work, daemon=True)
-            self._worker.start()
+            self._begin(self._simulate, self._end_run)
 
     def stop(self) -> None:
-        """Stop after the work in hand."""
-        self._stop.set()
+        """Stop the run. It keeps its counts, and drops the unit of work in hand."""
+        if self._running and self._task:
+            self._say("Stopping.")
+            self._task.stop.set()
+
+    async def finished(self) -> campaign.Results:
+        """Return the curves once the run ends. In a cell, ``await explorer.finished()`` leaves Stop working."""
+        while self._task and not self._task.ended.is_set():
+            await asyncio.sleep(0.05)
+        return self.results
 
     def wait(self) -> campaign.Results:
-        """Block until the run ends, and return its curves."""
-        if self._worker is not None:
-            self._worker.join()
+        """Block until the run ends, and return its curves. Only an interrupt can stop it meanwhile, and not Stop."""
+        if self._task:
+            try:
+                self.stop_button.disabled = True
+                self._task.ended.wait()
+                self._task.gone.wait()
+            except KeyboardInterrupt:
+                self.stop()
+                raise
         return self.results
 
     def clear(self) -> None:
         """Take all curves off the plot. Their counts stay, so Run brings a curve back at once."""
-        self._kept.clear()
-        self._draw()
-        self._say("Press Run.")
+        self._kept.hide(self.results.curves)
+        self._refresh()
+
+    def remove(self, label: str) -> None:
+        """Take the curve with this label off the plot. Its counts stay."""
+        if label not in self.results.labels:
+            raise InputError(f"no curve is named {label!r}: the labels are {'; '.join(self.results.labels)}")
+        self._kept.hide([self.results.curves[self.results.labels.index(label)]])
+        self._refresh()
 
     def save(self, folder: str | os.PathLike[str] | None = None) -> Path:
         """Write the figure on show in every format, and its data, and return the folder.
 
         By default that is a new one under ``out`` or ``results``.
         """
-        if not self.results.curves:
-            raise InputError("there is no curve to save: press Run")
         unused = (Path(self._out or "results") / f"figure-{number}" for number in itertools.count(1))
         folder = Path(folder or next(path for path in unused if not path.exists()))
-        axis, limits = self.controls["axis"].value, self._limits
-        self.results.save(folder, axis, formats=figures.FORMATS, metrics=[self._metric], limits=limits)
+        self._figure.save(folder)
         self._say(f"Saved the figure and its data in {folder}.")
         return folder
 
-    @property
-    def _inputs(self) -> list[widgets.Widget]:
-        return [*self.controls.values(), *self.choices]
-
-    @property
-    def _metric(self) -> str:
-        """The metric on show. Points that carry no bits show their symbol errors."""
-        metric, measured = column_of(self.controls["metric"].value), self.results.metrics
-        return metric if metric != "ber" and metric in (*METRICS, *measured) else measured[0]
+    def _save_once(self) -> None:
+        if self._task:  # What it was about to say would hide the answer.
+            self._task.stop.set()
+        if self._saved[0] == self._figure.content and self._saved[1].exists():
+            self._say(f"Saved the figure and its data in {self._saved[1]} already.")
+        else:
+            self._say("Saving.")
+            self._saved = self._figure.content, self.save()
 
     def _chosen(self) -> Choice:
         demappers = [item for item, box in zip(self._offered, self.choices, strict=True) if box.value]
@@ -143,86 +167,125 @@ class Explorer(widgets.VBox):
             raise InputError("choose a demapper")
         return self.controls.choice(demappers)
 
-    def _show_stored(self) -> None:
-        self._set_running(self.run_button.disabled)
-        self._say("Preparing.")  # An optimised constellation is searched for at first.
-        found = self._attempt(lambda: self._kept.look_up(self._chosen()))
-        self._draw()
-        if found:
-            metric, table = self._metric, self.results.to_dataframe()
-            lacking = len(self.results.curves) - (
-                table.dropna(subset=metric)["label"].nunique() if metric in table else 0
-            )
-            self._say(
-                f"Press Run to measure this for {lacking} kept curves too." if lacking else "Press Run."
-            )
+    def _begin(self, work: Callable[[], str], end: Callable[[Task], None]) -> Task:
+        if self._task:
+            self._task.stop.set()
+        task = self._task = Task(work, self._say, self._task)
+        task.start(end)
+        return task
 
-    def _work(self) -> None:
-        try:
-            with notices.listening(self._say), notices.collecting() as warned:
-                if self._attempt(self._simulate):
-                    end = "Done." if self.results.complete else "Stopped. Run goes on from here."
-                    self._say(" Note: ".join([end, *dict.fromkeys(warned)]))
-        finally:
+    def _refresh(self) -> None:
+        """Draw the curves at hand, and look for stored ones in the background, since that tries the user's parts."""
+        if not self._running:
             self._set_running(False)
+            self._say("Preparing.")
+            task = self._begin(
+                self._look_up, lambda task: None if task.stop.is_set() else self._say(task.outcome)
+            )
+            self._draw()
+            if (
+                jupyter.request().get("msg_type") != "comm_msg"
+            ):  # Code, unlike a click, goes on to read the results.
+                task.ended.wait()
 
-    def _simulate(self) -> None:
-        for number, choice in enumerate(self._kept.to_run(self._chosen())):
-            try:
-                work = self._kept.work(choice)
-            except InputError as error:
-                if not number:
-                    raise
-                notices.warn(f"a kept curve goes without this metric: {error}")
-                continue
-            progress = functools.partial(self._progress, choice)
-            results = campaign.run(*work, progress=progress, stop=self._stop, unit_seconds=0.5, anew=True)
-            self._kept.add(choice, results)
-            if not results.complete:
-                break
-        self._kept.look_up(self._chosen())
-        self._draw(results.complete)
+    def _look_up(self) -> str:
+        try:
+            with stopping.if_quick():
+                self._kept.look_up(self._chosen())
+        finally:
+            self._draw_in_full()
+        return status.invitation(self.results, self._figure.metric)
 
-    def _progress(self, choice: Choice, event: campaign.Progress) -> None:
-        self._say(
-            f"{event.curve.info.demapper_label} at an SNR of {event.snr_db:g} dB: {event.tally.frames} frames"
-        )
-        if time.monotonic() - self._drawn > _REDRAW_SECONDS:
-            self._kept.add(choice, event.results())
-            self._draw(complete=False)
+    def _simulate(self) -> str:
+        said = ["Done."]
+        with notices.collecting() as warned:
+            for number, choice in enumerate(self._kept.to_run(self._chosen())):
+                try:
+                    experiment, where = self._kept.work(choice)
+                except InputError as error:
+                    if not number:
+                        raise
+                    notices.warn(f"a kept curve goes without this metric: {error}")
+                    continue
+                results = self._measure(choice, experiment, where, shows=not number)
+                said += status.early_ends(experiment, results)
+            self._kept.look_up(self._chosen())
+        self._draw_in_full()
+        return " Note: ".join([" ".join(said), *dict.fromkeys(warned)])
+
+    def _measure(
+        self, choice: Choice, experiment: campaign.Experiment, where: campaign.Store | Path, shows: bool
+    ) -> campaign.Results:
+        asked, drawn = experiment if shows else None, -_REDRAW_SECONDS
+
+        def progress(event: campaign.Progress) -> None:
+            nonlocal drawn
+            self._kept.add(choice, event.results(), asked)
+            stopping.checkpoint(status.progress(event))
+            if time.monotonic() - drawn > _REDRAW_SECONDS:
+                self._draw_in_full(complete=False)
+                drawn = time.monotonic()
+
+        results = campaign.run(experiment, where, progress=progress, unit_seconds=0.5, anew=True)
+        self._kept.add(choice, results, asked)
+        return results
+
+    def _end_run(self, task: Task) -> None:
+        done = isinstance(task.outcome, str)
+        drawn = self._attempt(lambda: self._draw(done))
+        self._set_running(False)
+        if drawn:
+            self._say(task.outcome if done or not task.stop.is_set() else "Stopped. Run goes on from here.")
+
+    def _draw_in_full(self, complete: bool = True) -> None:
+        """Draw from a task, which has the time to compute the limits."""
+        stopping.checkpoint()
+        self._draw(complete)
+        for curve in self.results.curves if self._figure.lacks_limits else ():
+            with contextlib.suppress(InputError):
+                limits_of(curve.info)
+        self._draw(complete)
 
     def _draw(self, complete: bool = True) -> None:
-        self.results = self._kept.results(self.controls["metric"].value, complete)
-        shown = functools.partial(self.results.plot, self._metric, x=self.controls["axis"].value)
-        with own_style(), notices.collecting() as notes:
-            try:
-                self._limits = self.controls["limits"].value
-                ax = shown(plots.new_axes(), limits=self._limits)
-            except InputError as error:  # The curves stay on show, without limits.
-                self._limits, ax, notes[:] = False, shown(plots.new_axes()), [str(error)]
-        self.note.value = html.escape(" ".join(f"Note: {note}." for note in notes))
-        self.picture.value = plots.render(ax, "png")
-        self._drawn = time.monotonic()
+        with self._figure.lock:
+            self.results = self._kept.results(self.controls["metric"].value, complete)
+            self._figure.show(self.results)
+            if (labels := tuple(self.results.labels)) != self.curve_menu.options:
+                self.curve_menu.options, self.curve_menu.index = labels, len(labels) - 1 if labels else None
+            self._removal.layout.display = None if labels else "none"
+
+    def _button(self, text: str, icon: str, action: Callable[[], object], **look: str) -> widgets.Button:
+        button = widgets.Button(description=text, icon=icon, **look)
+        button.on_click(lambda _: self._attempt(action))
+        return button
 
     def _attempt(self, action: Callable[[], object]) -> bool:
-        """Return whether it worked, and else show why. An error in a callback or a thread would reach nobody."""
+        """Return whether it worked, and else show why. An error in a callback would reach nobody."""
         try:
             action()
         except Exception as error:
-            self._say(str(error) if isinstance(error, InputError | OSError) else repr(error), failed=True)
+            self._say(error)
             return False
         return True
 
-    def _say(self, text: str, failed: bool = False) -> None:
+    def _say(self, what: str | Exception | None) -> None:
+        text = str(what) if isinstance(what, str | InputError | OSError) else repr(what)
         self.status.value = (
-            f"<span style='margin-left: 1em{'; color: #c00' * failed}'>{html.escape(text)}</span>"
+            f"<span style='{_FAILED * isinstance(what, Exception)}'>{html.escape(text)}</span>"
         )
 
     def _set_running(self, running: bool) -> None:
-        for widget in (*self._inputs, self.run_button, self.clear_button, self.save_button):
+        self._running, idle = running, self.controls.idle()
+        for widget in (
+            *self.choices,
+            self.run_button,
+            self.clear_button,
+            self.save_button,
+            self.remove_button,
+        ):
             widget.disabled = running
-        for setting in self.controls.idle():
-            self.controls[setting].disabled = True
+        for setting, control in self.controls.items():
+            control.disabled = running or setting in idle
         self.stop_button.disabled = not running
 
 

@@ -10,28 +10,47 @@ import ipywidgets as widgets
 from ncsim import campaign
 from ncsim.campaign.describing.building import OWN_POINTS
 from ncsim.campaign.describing.curves import Curve
-from ncsim.campaign.describing.settings import Settings
+from ncsim.campaign.describing.settings import Settings, levels
 from ncsim.campaign.reporting.table import DECIBELS
 from ncsim.catalog.channels import CHANNELS, DEFAULT_CHANNEL, PROFILE_OPTIONS, ChannelSpec
 from ncsim.catalog.codes import CODES, having
+from ncsim.catalog.codes import FLAGS as CODE_FLAGS
 from ncsim.catalog.constellations import CONSTELLATIONS
 from ncsim.catalog.demappers import DemapperSpec
 from ncsim.catalog.metrics import FLAGS, METRICS, column_of
-from ncsim.catalog.traffic import CRC_LENGTHS
+from ncsim.catalog.traffic import CRC_LENGTHS, FRAME_GAINS
 from ncsim.catalog.values import as_list, spell
 from ncsim.fading.correlation import user_gains
-from ncsim.support import InputError
+from ncsim.support import InputError, stopping
 
 # The base constellation has four dimensions, as in the paper, so T = K + 3.
 _SPARE_TIME = 3
 _FOLLOWS_K = f"K + {_SPARE_TIME}"
 _SPEED = "speed_kmh"
-# At its first value, each of these menus sets nothing.
-_OPTIONAL = {
-    "active": ("all", *range(1, 9)),
-    "precoder_type": (1, 2, "random"),
-    "crc": ("none", *CRC_LENGTHS),
+# These menus are folded away, and each sets nothing at its first value.
+_OPTIONAL: dict[str, tuple[str, Sequence[object]]] = {
+    "precoder_type": ("Precoders", (1, 2, "random")),
+    "passes": ("Passes", (1, 2, 4, 8, 20)),
+    "reuse": ("Reuse", (1, "auto")),
+    "active": ("Active users", ("all", *range(1, 9))),
+    "shadowing_db": ("Shadow, dB", (0, 4, 8)),
+    "frame_gains": ("Users' gains", FRAME_GAINS),
+    "crc": ("CRC bits", ("none", *CRC_LENGTHS)),
 }
+_QUESTION = ("snr", "ebno", "axis", "max_frames", "metric", "find", "limits")
+# What a system is known without. Most of these need a code.
+_OF_A_RUN = (
+    "metric",
+    "metrics",
+    "limits",
+    "find",
+    "within",
+    "passes",
+    "extrinsic_scale",
+    "reuse",
+    "crc",
+    *CODE_FLAGS,
+)
 _UNCODED_SNR = "-2:2:20"
 _AXES = {column.removesuffix("_db"): name for column, name in DECIBELS.items()}
 #: The metrics that every curve has if it can. The others are measured only if they are asked for.
@@ -65,6 +84,10 @@ class Controls(dict[str, widgets.Widget]):
                 options=options if plain else named, value=value, description=label, **look
             )
 
+        def text(setting: str, label: str, value: str, placeholder: str, tooltip: str) -> None:
+            hints = {"placeholder": placeholder, "tooltip": tooltip, "continuous_update": False}
+            self[setting] = widgets.Text(value, description=label, **hints, **look)
+
         channel, speed = (
             ChannelSpec.parse(settings.get("channel", DEFAULT_CHANNEL)),
             PROFILE_OPTIONS[_SPEED].default,
@@ -84,51 +107,76 @@ class Controls(dict[str, widgets.Widget]):
         menu(_SPEED, "Speed, km/h", (0, 3, 30, 120, 250, 500, 1000), speed)
         menu("fading", "Fading", ("uncorrelated", "correlated"), "uncorrelated")
         menu("code", "Code", CODES, "turbo")
-        for (name, offered), label in zip(
-            _OPTIONAL.items(), ("Active users", "Precoders", "CRC bits"), strict=True
-        ):
+        for name, (label, offered) in _OPTIONAL.items():
             menu(name, label, offered, offered[0])
-        menu("max_frames", "Frames", (20, 100, 500, 2000, 10000), 100)
+        menu("max_frames", "Frames", (20, 100, 500, 2000, 10000, 100000), 100)
         self["axis"] = widgets.Dropdown(
             options=[(label, name) for name, label in _AXES.items()], value=axis, description="Axis", **look
         )
         for name, given in points.items():
             if not isinstance(given, str):
                 given = "" if given is None else ",".join(map(spell, as_list(given)))
-            hint = {
-                "placeholder": "automatic",
-                "tooltip": "A list, or start:step:stop",
-                "continuous_update": False,
-            }
-            self[name] = widgets.Text(given, description=f"{_AXES[name]}, dB", **hint, **look)
+            text(name, f"{_AXES[name]}, dB", given, "automatic", "A list as 0,2,4, or start:step:stop")
         own = map(column_of, Settings(metrics=settings.get("metrics", "ser")).parts("metrics"))
-        menu("metric", "Metric", dict.fromkeys([*COUNTED, *_MEASURED, *own]), "ber")
+        metrics = dict.fromkeys([*COUNTED, *_MEASURED, *own])
+        sought, level = next(iter(levels("find", settings.pop("find", None) or ()).items()), ("ber", ""))
+        menu(
+            "metric", "Metric", metrics, next((name for name in metrics if column_of(name) == sought), sought)
+        )
+        text(
+            "find",
+            "Find level",
+            spell(level),
+            "such as 1e-2",
+            "Search for the SNR at which the metric has this value",
+        )
         self["limits"] = widgets.Checkbox(settings.pop("limits", False), description="Limits", **look)
         self["axis"].observe(lambda _: self._show_points(), "value")
         self._show_points()
         if opens_coded:
             try:
-                self.experiment(self.choice(demappers[:1]))
+                with stopping.if_quick():
+                    self.experiment(self.choice(demappers[:1]))
             except InputError:  # Some points and demappers work only without a code.
                 self["code"].value = "none"
+
+    def rows(self) -> list[widgets.Widget]:
+        """Return the system, the further settings, which start folded unless one is set, and what to measure."""
+        system = [control for name, control in self.items() if name not in (*_OPTIONAL, *_QUESTION)]
+        more = widgets.Accordion(
+            [row([self[name] for name in _OPTIONAL])],
+            titles=["More: precoders, passes, rare errors and unscheduled users"],
+            selected_index=None if self._unset() == _OPTIONAL.keys() else 0,
+        )
+        return [row(system), more, row([self[name] for name in _QUESTION])]
+
+    def _unset(self) -> set[str]:
+        return {name for name, (_, options) in _OPTIONAL.items() if self[name].value == options[0]}
+
+    def level(self) -> dict[str, Any]:
+        """Return the metric and the level that a search is to find, if there is one."""
+        return levels("find", {self["metric"].value: typed} if (typed := self["find"].value.strip()) else ())
 
     def _show_points(self) -> None:
         for name in _AXES:
             self[name].layout.display = None if name == self["axis"].value else "none"
 
     def idle(self) -> set[str]:
-        """Return the controls that the chosen channel leaves without meaning."""
+        """Return the controls that the chosen channel, or a search, leaves without meaning."""
         channel = ChannelSpec.parse(self["channel"].value)
         own_fading = channel.places_users or channel.instance is not None or "correlation" in self._fixed
-        return {name for name, idle in ((_SPEED, not _moves(channel)), ("fading", own_fading)) if idle}
+        idle = {_SPEED: not _moves(channel), "fading": own_fading, "max_frames": self.level()}
+        return {name for name in idle if idle[name]}
 
     def choice(self, demappers: Sequence[object]) -> Choice:
         """Return what the controls ask for now."""
-        left_out = self.idle() | {"axis", "limits", *_AXES} - {self["axis"].value}
-        left_out |= {name for name, options in _OPTIONAL.items() if self[name].value == options[0]}
+        left_out = (self.idle() | self._unset() | {"axis", "limits", *_AXES}) - {
+            self["axis"].value,
+            "max_frames",
+        }
         values = {setting: control.value for setting, control in self.items() if setting not in left_out}
         values["metric"] = values["metric"] if values["metric"] in _MEASURED else None
-        return values | {"demapper": list(demappers)}
+        return values | {"demapper": list(demappers), "find": self.level()}
 
     def experiment(self, choice: Choice) -> campaign.Experiment:
         """Return the experiment of a choice."""
@@ -144,14 +192,25 @@ class Controls(dict[str, widgets.Widget]):
         if values["coherence_time"] in (_FOLLOWS_K, None):
             values["coherence_time"] = values["users"] + _SPARE_TIME
         defaults = {"target_errors": values["max_frames"] // 2 + 1 if stops else 0}
+        if values["find"]:  # A search has a budget of its own.
+            del values["max_frames"], defaults["target_errors"]
         if not self._stored and values["code"] in list(having("decoder")):
             defaults["decoder"] = "compiled"
-        experiment = campaign.Experiment(**defaults | self._fixed | values)
-        if values.keys() & _AXES:
+        unused = () if values["find"] else ("find", "within")
+        given = {
+            name: value for name, value in (defaults | self._fixed | values).items() if name not in unused
+        }
+        experiment = campaign.Experiment(**given)
+        if values["find"] or values.keys() & _AXES:
             return experiment
         return experiment.replace(
             snr=_UNCODED_SNR if values["code"] == "none" else _waterfall(experiment.curves[0])
         )
+
+
+def row(children: Sequence[widgets.Widget]) -> widgets.HBox:
+    """Return widgets side by side, on as many lines as they need."""
+    return widgets.HBox(children, layout={"flex_flow": "row wrap"})
 
 
 def _waterfall(curve: Curve) -> str:
@@ -181,7 +240,7 @@ def _supplied(settings: dict[str, Any], demappers: Sequence[object]) -> dict[str
     given = [settings.get(name, "") for name in ("constellation", "correlation", "channel")]
     if not built and all(isinstance(value, str | type | os.PathLike) for value in given):
         return {}
-    system = {name: value for name, value in settings.items() if name not in ("metric", "limits")}
+    system = {name: value for name, value in settings.items() if name not in _OF_A_RUN}
     job = campaign.Experiment(**{"code": "none"} | system, demapper=built[:1] or "genie").curves[0].job
     scenario, bits = job.info.scenario, job.info.scenario["user_bits"]
     found = {name: scenario[name] for name in ("users", "coherence_time", "antennas", "fading")}

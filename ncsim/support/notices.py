@@ -26,8 +26,13 @@ def announce(text: str, always: bool = False) -> None:
 def expect(work: str, seconds: float) -> None:
     """Say how long some work will take, if that is long."""
     if seconds > _LONG_SECONDS:
-        unit, count = next((unit, seconds / size) for unit, size in _UNITS if seconds >= 2 * size)
-        announce(f"{work} will take roughly {float(f'{count:.1g}'):,.0f} {unit}", always=True)
+        announce(f"{work} will take roughly {duration(seconds)}", always=True)
+
+
+def duration(seconds: float) -> str:
+    """Return two seconds or more in words, to one digit."""
+    unit, count = next((unit, seconds / size) for unit, size in _UNITS if seconds >= 2 * size)
+    return f"{float(f'{count:.1g}'):,.0f} {unit}"
 
 
 def pace(work: str, total: float) -> Callable[[float], None]:
@@ -64,8 +69,8 @@ def listening(listener: Callable[[str], object]) -> Iterator[None]:
 @contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
     """Give a list that gets the texts of :func:`warn` meanwhile. Jupyter hides what a background thread prints."""
-    _collections.append([])
+    _collections.append(texts := list[str]())
     try:
-        yield _collections[-1]
-    finally:
-        _collections.pop()
+        yield texts
+    finally:  # Another thread may have begun to collect since.
+        del _collections[[each is texts for each in _collections].index(True)]

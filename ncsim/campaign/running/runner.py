@@ -19,7 +19,7 @@ from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running import pools
 from ncsim.campaign.running.schedule import AnyUnit, Schedule, Simulate
 from ncsim.campaign.running.simulator import announce_wait, compile_while_loading, simulate_unit
-from ncsim.support import checks, notices
+from ncsim.support import checks, notices, stopping
 from ncsim.support.loading import require_layers
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Progress:
         curve, snr_db, tally: the point, and all that has been counted there.
         point_done, curve_done: whether they have met their budget.
         results: returns a snapshot of the whole run. Call it inside the callback.
+        curves_left: how many of the run's curves are unfinished.
     """
 
     curve: Curve
@@ -44,6 +45,7 @@ class Progress:
     point_done: bool
     curve_done: bool
     results: Callable[[], Results]
+    curves_left: int = 0
 
 
 def run(
@@ -102,11 +104,9 @@ def run(
             if progress is not None:
                 curve = schedule.curves[unit.key]
                 tally = curve.tally(unit.snr_db)
-                progress(
-                    Progress(
-                        curve.curve, unit.snr_db, tally, curve.meets_budget(tally), curve.finished, snapshot
-                    )
-                )
+                done = curve.meets_budget(tally), curve.finished
+                left = sum(not each.finished for each in schedule.curves.values())
+                progress(Progress(curve.curve, unit.snr_db, tally, *done, snapshot, left))
 
         try:
             if jobs:
@@ -145,6 +145,7 @@ def _work(
 ) -> None:
     under_way = 0
     while not schedule.finished and not stop.is_set():
+        stopping.checkpoint()
         slots = pool.slots
         while under_way < slots and (unit := schedule.next_unit(slots)) is not None:
             pool.submit(schedule.curves[unit.key].curve.job, unit)

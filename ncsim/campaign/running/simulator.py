@@ -20,7 +20,7 @@ from ncsim.catalog.traffic import check_access
 from ncsim.kernels.recipes import compile_detectors
 from ncsim.kernels.simd.background import in_background
 from ncsim.link.reuse import count_group, warn_of_ties
-from ncsim.support import notices
+from ncsim.support import notices, stopping
 
 if TYPE_CHECKING:
     from ncsim.link.chain import Frames
@@ -72,6 +72,7 @@ def simulate_unit(job: Job, unit: AnyUnit) -> Outcome:
         start = time.perf_counter()
         first, frames = unit.first_frame // len(draws), unit.frames // len(draws)
         parts = [simulator.run(unit.snr_db, first, frames, unit.reuse) for simulator in draws]
+        stopping.checkpoint()
         samples = {
             name: np.stack([part[name] for part in parts], axis=1).reshape(unit.frames, *values.shape[1:])
             for name, values in parts[0].items()
@@ -99,6 +100,7 @@ class Simulator:
         stream, group, dealt = stream_of(snr_db, self._draw), list["Frames"](), list[np.ndarray]()
 
         def next_batch(batch_size: int, ebno_db: float) -> tuple[np.ndarray, np.ndarray]:
+            stopping.checkpoint()
             done = len(batches) * size
             sent = self._link.simulate(
                 min(size, frames - done),

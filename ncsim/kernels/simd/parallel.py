@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from ncsim.kernels.simd import workspace
 from ncsim.kernels.simd.lanes import LANE_BYTES
+from ncsim.support import stopping
 from ncsim.support.threads import get_num_threads
 
 # The workspaces of one call together stay under this size, unless one alone needs more.
@@ -129,6 +130,7 @@ def share(
     num_threads = min(available, groups, max(1, _WORKING_BYTES // (tile_items * LANE_BYTES)))
     largest = max(1, _TASK_BYTES // (row_items * LANE_BYTES))
     taken, errors, lock, ended = 0, list[BaseException](), threading.Lock(), SimpleQueue[None]()
+    checkpoint = stopping.attendant()
 
     def work() -> None:
         nonlocal taken
@@ -136,6 +138,7 @@ def share(
         try:
             with workspace.reserved(tile_items * LANE_BYTES):
                 while not errors and taken < groups:
+                    checkpoint("")
                     with lock:  # Slices shrink toward the end, so that the threads finish together.
                         size = min(size, largest, -(-(groups - taken) // num_threads))
                         first, taken = taken, taken + size
