@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ import scipy.io
 import ncsim
 from ncsim import campaign
 from ncsim.campaign.reporting import plots
+from ncsim.campaign.reporting.tally import Tally
 from ncsim.campaign.running.simulator import simulate_unit
-from ncsim.explorer import Explorer
+from ncsim.explorer import Explorer, status
+from ncsim.explorer.controls import Controls
 from ncsim.support import notices
 from tests import custom, systems
 from tests.campaign.test_instances import trained
@@ -273,7 +276,10 @@ def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures, 
     assert "no place beside the BER" in explorer.note.value
     explorer.controls["metric"].value = "bler"
     assert (sum("Converse" in label for label in shown(explorer)), explorer.note.value) == (1, "")
+    explorer.controls["find"].value = "0.5"
+    assert "Converse" in explorer.tables.value
     explorer.controls["limits"].value = False
+    assert "Converse" not in explorer.tables.value
     assert not any("Converse" in label for label in shown(explorer))
     explorer.controls["metric"].value = "ones"
     assert shown(explorer)["MMSE-SIA"] == [[4, pytest.approx(0.5, abs=0.1)]]
@@ -288,3 +294,83 @@ def test_few_of_many_users_may_be_active_and_their_false_alarms_are_drawn(pictur
     rows = run(explorer)
     assert rows.loc[0, ["packets", "bits", "silent_users"]].tolist() == [8, 8 * 29, 4 * 30]
     assert shown(explorer)["y"] == "Share of silent users found"
+
+
+def test_a_removed_curve_is_not_measured_again_and_run_brings_it_back_at_once(explorer):
+    explorer.choices[1].value = True
+    first = run(explorer)
+    explorer.remove("POCIS")
+    with pytest.raises(ncsim.InputError, match="the labels are MMSE-SIA"):
+        explorer.remove("POCIS")
+    explorer.choices[1].value, explorer.controls["antennas"].value = False, 3
+    explorer.controls["metric"].value, before = "gmi", len(explorer.frames)
+    assert set(run(explorer).label) == {"MMSE-SIA, N=4", "MMSE-SIA, N=3"}
+    assert len(explorer.frames) == before + 120
+
+    explorer.clear()
+    explorer.choices[1].value, explorer.controls["antennas"].value = True, 4
+    explorer.controls["metric"].value = "ber"
+    assert not explorer.results.curves
+    assert list(run(explorer).bit_errors) == list(first.bit_errors)
+    assert len(explorer.frames) == before + 120
+
+
+def test_progress_counts_the_frames_points_and_curves_that_are_left(explorer):
+    said = []
+    explorer.status.observe(lambda change: said.append(change.new), "value")
+    explorer.choices[1].value = True
+    run(explorer)
+    progress = [text for text in said if "frames" in text]
+    assert "MMSE-SIA at an SNR of 0 dB: 20 of at most 20 frames. Up to 2 more points" in progress[0]
+    assert [re.search(r"(\d) curves? left", text)[1] for text in progress] == list("222210")
+
+
+def test_the_time_to_go_follows_from_the_errors_so_far():
+    experiment = campaign.Experiment(demapper="ep", ebno=3, max_frames=10**6, target_errors=100)
+    (curve,) = experiment.curves
+    tally = Tally().add({"packet_errors": np.tile([1, 0], 10)}, seconds=20)
+    event = campaign.Progress(curve, curve.budget.snr_db[0], tally, False, False, None, 1)
+    assert "Eb/N0 of 3 dB: 20 of at most 1000000 frames, and roughly 3 minutes" in status.progress(event)
+
+
+@pytest.mark.usefixtures("pictures")
+def test_a_curve_that_ends_under_its_target_says_so():
+    explorer = Explorer(["mmse-sia"], bits=4, code="none", snr="0,4", max_frames=2, target_ber=0.5)
+    run(explorer)
+    assert "ends at an SNR of 0 dB, where it is under the target" in explorer.status.value
+    explorer.controls["metric"].value = "false_alarm"
+    assert "false alarm is not counted for 1 kept curve" in explorer.status.value
+
+
+@pytest.mark.usefixtures("pictures")
+def test_a_level_makes_run_search_as_a_campaign_does_and_the_crossing_is_shown_and_saved(tmp_path):
+    settings = {"bits": 4, "code": "none", "find": {"ser": 0.1}, "within": 0.5}
+    explorer = Explorer(["mmse-sia"], **settings)
+    assert explorer.controls["max_frames"].disabled
+    alone = campaign.run(campaign.Experiment(demapper="mmse-sia", **settings))
+    assert list(run(explorer).symbol_errors) == list(alone.to_dataframe().symbol_errors)
+    crossing = alone.crossings(0.1, "ser").snr_db[0]
+    assert f"<td>{crossing:.2f}</td>" in explorer.tables.value
+    assert pd.read_csv(explorer.save(tmp_path) / "ser_crossings.csv").snr_db[0] == pytest.approx(crossing)
+
+    explorer.controls["find"].value = "2"
+    assert "must lie between 0 and 1" in explorer.status.value
+    explorer.controls["find"].value = ""
+    assert (explorer.tables.value, "Press Run" in explorer.status.value) == ("", True)
+
+
+@pytest.mark.usefixtures("pictures")
+def test_further_settings_are_folded_until_one_is_set_and_reach_the_curves():
+    demapper = trained(
+        0, systems.System(systems.random_constellation((8, 8), 4, 0), ncsim.uncorrelated(2, 3))
+    )
+    for offered, settings in [
+        (demapper, {"passes": 2, "decoder": "compiled"}),
+        ("ep", {"reuse": "auto"}),
+        ("ep", {"shadowing_db": 4, "frame_gains": "known"}),
+    ]:
+        controls = Controls(dict(settings), [offered])
+        (curve,) = controls.experiment(controls.choice([offered])).curves
+        assert controls.rows()[1].selected_index == 0
+        assert {name: curve.info.scenario[name] for name in settings} == settings
+    assert Controls({}, ["ep"]).rows()[1].selected_index is None

@@ -1,6 +1,8 @@
 """The notebooks run from top to bottom, on the small budget that each one stores."""
 
 import os
+import re
+import subprocess
 from pathlib import Path
 
 import nbformat
@@ -9,7 +11,8 @@ from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
-NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+ROOT = Path(__file__).resolve().parent.parent
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def pictures(notebook):
@@ -41,4 +44,29 @@ def test_a_notebook_runs_and_holds_its_pictures(path, tmp_path, jupyter):
         client.execute()
     finally:
         client.kc.stop_channels()
-    assert pictures(notebook) == saved > 0
+    assert pictures(notebook) == (1 if "explorer" in path.name else saved) > 0  # That one stores no outputs.
+
+
+def test_jupyter_starts_among_the_notebooks_and_can_open_all_that_they_link_to(tmp_path):
+    (tmp_path / "bin").mkdir()
+    for name, line in {"pip": "", "python": "", "jupyter-lab": 'printf "%s\\n" "$@"'}.items():
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+
+    def flags(*given):
+        environment = os.environ | {"NCSIM_VENV": str(tmp_path)}
+        printed = subprocess.check_output([ROOT / "scripts/notebooks", *given], env=environment, text=True)
+        return dict(line.split("=") for line in printed.splitlines())
+
+    started = flags()
+    root = Path(started["--ServerApp.root_dir"]).resolve()
+    assert root / started["--ContentsManager.preferred_dir"] == NOTEBOOKS[0].parent
+    texts = [
+        c.source for path in NOTEBOOKS for c in nbformat.read(path, 4).cells if c.cell_type == "markdown"
+    ]
+    targets = {
+        (root / "notebooks" / link).resolve() for link in re.findall(r"\]\((?!http)([^)#]+)", str(texts))
+    }
+    assert targets
+    assert [path for path in targets if not (path.is_file() and path.is_relative_to(root))] == []
+    assert flags("--notebook-dir=/elsewhere") == {"--notebook-dir": "/elsewhere"}

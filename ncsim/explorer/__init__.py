@@ -69,7 +69,8 @@ class Explorer(widgets.VBox):
 
         self.controls = Controls(settings, self._offered, stored=out is not None)
         self._kept, self._figure = Kept(self.controls.experiment, out), Figure(self.controls)
-        self.picture, self.note, self.status = self._figure.picture, self._figure.note, widgets.HTML()
+        self.picture, self.tables, self.note = self._figure.picture, self._figure.tables, self._figure.note
+        self.status = widgets.HTML()
         self.choices = [
             widgets.Checkbox(
                 item in ("ep", "mmse-sia") or len(self._offered) == 1,
@@ -91,7 +92,7 @@ class Explorer(widgets.VBox):
         self.remove_button = self._button("Remove", "times", lambda: self.remove(self.curve_menu.value))
         self._removal = row([self.curve_menu, self.remove_button])
         buttons = row([self.run_button, self.stop_button, self.clear_button, self.save_button])
-        shown = [self.status, self.picture, self._removal, self._figure.tables, self.note]
+        shown = [self.status, self.picture, self._removal, self.tables, self.note]
         super().__init__([*self.controls.rows(), row(self.choices), buttons, *shown])
 
         for control in (*self.controls.values(), *self.choices):

@@ -14,6 +14,9 @@ from ncsim.explorer.controls import Controls
 from ncsim.support import InputError, notices, stopping
 from ncsim.support.drawing import own_style
 
+# JupyterLab's look for tables, and no typesetting of a label's dollar signs.
+_TABLE_CLASSES = "jp-RenderedHTMLCommon mathjax_ignore"
+
 
 class Figure:
     """Shows results as the controls ask. It never waits for the limits: it draws them once they have been computed.
@@ -66,17 +69,16 @@ class Figure:
         except ValueError:  # There is no level, or the status line says what is wrong with it.
             return ""
         self._levels = {self.metric: level}
-        tables += [results.distances(level, self.metric, self._axis)] if tables and self._limits else []
-        names = {name: f"{title}, dB" for name, title in DECIBELS.items()}
-        names |= {"label": f"At {shown(self.metric)} {level:g}", "distance_db": "distance, dB"}
-        names |= {"low": "95% from", "high": "to"}
-        texts = (
-            table.rename(columns=names).to_html(
-                index=False, border=0, na_rep="", float_format="{:.2f}".format
-            )
-            for table in tables
+        if tables and self._limits:
+            distances = results.distances(level, self.metric, self._axis)
+            tables.append(distances.drop(columns=results.axis(self._axis)))
+        names = {name: f"{title}, dB" for name, title in (DECIBELS | {"distance_db": "distance"}).items()}
+        names |= {"label": f"At {shown(self.metric)} {level:g}", "low": "95% from", "high": "to"}
+        form = {"index": False, "border": 0, "na_rep": "", "float_format": "{:.2f}".format}
+        texts = (table.rename(columns=names).to_html(**form) for table in tables)
+        return "".join(
+            f"<div class='{_TABLE_CLASSES}' style='width: fit-content'>{text}</div>" for text in texts
         )
-        return f"<div class='jp-RenderedHTMLCommon mathjax_ignore'>{''.join(texts)}</div>"
 
     def save(self, folder: Path) -> None:
         """Write what is on show, or refuse empty axes."""

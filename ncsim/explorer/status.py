@@ -19,7 +19,7 @@ def progress(event: campaign.Progress) -> str:
     errors, later = tally.errors("packet").total, sum(snr > event.snr_db for snr in budget.snr_db)
     frames = min(budget.max_frames, tally.frames * budget.target_errors / errors if errors else math.inf)
     seconds = (frames / tally.frames - 1) * tally.seconds
-    wait = f", roughly {notices.duration(seconds)} to go" if seconds > 2 else ""
+    wait = f", and roughly {notices.duration(seconds)} to go there" if seconds > 2 else ""
     points = _count(0 if event.curve_done else later, "more point")
     return f"{where} of at most {budget.max_frames} frames{wait}. Up to {points} on this curve; {curves}"
 
