@@ -48,7 +48,8 @@ def sphere(
     """Return two packet error rates of one user in Rayleigh block fading, ``(achievable, converse)``, at each SNR.
 
     Some code whose points spread evenly over the sphere reaches the first. No code whose blocks all have the same
-    energy gets under the second, although one that sends in bursts may. Both come from fixed random draws.
+    energy gets under the second, although one that sends in bursts may. Both come from fixed random draws, which
+    hold no very deep fade: under ``(10 / draws) ** num_blocks``, the first stays at that rate and the second is 0.
 
     Args:
         snr_db: one SNR, or an array of them.
@@ -62,7 +63,6 @@ def sphere(
     gains, snrs = np.linalg.eigvalsh(as_correlation(matrix[None])[0]), checks.array(snr_db)
     gains, top = gains[gains > 1e-14 * gains.max()], MAX_SNR_DB - 10 * math.log10(gains.max())
     draws, found = _normal(time, len(gains)), []
-    # The samples lack the fades that make rates under this, so there both bounds take their safe sides.
     least = (_RARE / len(draws)) ** checks.integer("num_blocks", num_blocks, 1, _MAX_LENGTH)
     for snr in snrs.ravel().tolist():
         # By symmetry the user sends the first unit vector, so only the first row of a block holds the signal.

@@ -5,6 +5,7 @@ python scripts/design_one_user.py [--effort 1] [--seed 0] [--out FILE]
 A point is a polynomial in its bits, taken as signs, so that a few hundred coefficients move all the points. The
 objective is the information in exact LLRs when some of a label's bits are known: none stands for the first pass of
 detection and decoding, and half for a late one. The file holds the coefficients, as ``ncsim.designed`` reads them.
+On these points, the LDPC code did worse than the turbo code.
 """
 
 import argparse

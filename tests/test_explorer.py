@@ -287,6 +287,8 @@ def test_limits_are_drawn_beside_packet_errors_or_a_note_says_why_not(pictures, 
 
 def test_few_of_many_users_may_be_active_and_their_false_alarms_are_drawn(pictures):
     explorer = Explorer(["mmse-sia"], constellation="pilot", info_bits=40, snr="-3,0", max_frames=4)
+    explorer.controls["users"].value = 256
+    assert "choose a Block T" in explorer.status.value
     chosen = {"coherence_time": 8, "precoder_type": "random", "active": 2, "users": 32, "crc": 11}
     for name, value in (chosen | {"metric": "activity_false_alarm"}).items():
         explorer.controls[name].value = value

@@ -21,7 +21,7 @@ from ncsim.catalog.metrics import FLAGS, METRICS, column_of
 from ncsim.catalog.traffic import CRC_LENGTHS, FRAME_GAINS
 from ncsim.catalog.values import as_list, spell
 from ncsim.fading.correlation import user_gains
-from ncsim.support import InputError, stopping
+from ncsim.support import InputError, checks, stopping
 
 # The base constellation has four dimensions, as in the paper, so T = K + 3.
 _SPARE_TIME = 3
@@ -191,6 +191,10 @@ class Controls(dict[str, widgets.Widget]):
             values["metrics"] = [metric, *as_list(self._fixed.get("metrics", metric))]
         if values["coherence_time"] in (_FOLLOWS_K, None):
             values["coherence_time"] = values["users"] + _SPARE_TIME
+            if values["coherence_time"] > checks.MAX_COHERENCE_TIME:
+                raise InputError(
+                    "for so many users, choose a Block T, and under More random precoders and the active users"
+                )
         defaults = {"target_errors": values["max_frames"] // 2 + 1 if stops else 0}
         if values["find"]:  # A search has a budget of its own.
             del values["max_frames"], defaults["target_errors"]

@@ -42,8 +42,8 @@ class Results(Measured):
     def of(cls, store: Store, infos: Sequence[CurveInfo] | None = None, complete: bool = True) -> "Results":
         """Return the curves of a store, or only the given ones."""
         path = str(store.folder) if isinstance(store, FolderStore) else ""
-        chosen = store.curves.values() if infos is None else infos
-        curves = [MeasuredCurve(i, dict(store.tallies.get(i.key, {})), folder=path) for i in chosen]
+        name, chosen = path and Path(path).resolve().name, store.curves.values() if infos is None else infos
+        curves = [MeasuredCurve(i, dict(store.tallies.get(i.key, {})), name, folder=path) for i in chosen]
         return cls(curves, complete)
 
     def select(self, only: str | Sequence[str] = (), without: str | Sequence[str] = ()) -> "Results":

@@ -1,7 +1,6 @@
 """Sums over frames: all that is kept of a point, in a size that does not grow."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,7 +96,7 @@ class MeasuredCurve:
     """A curve's description and its tallies by SNR.
 
     Attributes:
-        origin, folder: the name and the path of the folder that they came from. The name follows from the path.
+        origin, folder: the name and the path of the folder that they came from.
         user: whose they are, if one user's.
         renames: the new names of entries of its label, for each time that it was renamed.
     """
@@ -108,10 +107,6 @@ class MeasuredCurve:
     user: int | None = None
     folder: str = ""
     renames: tuple[dict[str, str], ...] = ()
-
-    def __post_init__(self) -> None:
-        if self.folder and not self.origin:
-            object.__setattr__(self, "origin", Path(self.folder).resolve().name)
 
 
 def group_samples(errors: np.ndarray, reuse: int) -> Samples:
