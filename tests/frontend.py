@@ -35,6 +35,10 @@ class Page:
         content = {"code": code, "silent": False, "stop_on_error": False}
         return self._send("execute_request", content, {"cellId": cell or uuid.uuid4().hex})
 
+    def begin(self, request):
+        """Wait for a cell's first output."""
+        self.wait(lambda: request in self._printed)
+
     def output(self, request):
         """Return what a cell has printed or raised, once it has ended."""
         self.wait(lambda: request in self._done)

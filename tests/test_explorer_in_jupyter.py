@@ -68,6 +68,17 @@ def test_stop_ends_run_all_cells(page):
     assert [page.output(request) for request in requests] == [""] * len(cells)
 
 
+def test_stop_is_heard_while_another_cell_holds_the_kernel(page):
+    show(page, ENDLESS)
+    run(page, until="frames")
+    request = page.submit(
+        "import time\nprint('begun', flush=True)\nwhile explorer.run_button.disabled: time.sleep(0.02)"
+    )
+    page.begin(request)
+    stop(page)
+    assert page.output(request) == "begun"
+
+
 def test_stop_ends_exact_detection_within_its_first_frame(page):
     show(page, 'Explorer(["exact"], users=4, bits=6, info_bits=6144, snr=0)')
     page.click("Run")
@@ -94,13 +105,19 @@ def test_a_part_that_hangs_holds_neither_the_menus_nor_stop(page):
 
 
 @pytest.mark.parametrize(
-    "busy", ["", "await explorer.finished()", "explorer.wait()", "import time; time.sleep(1e4)"]
+    "busy",
+    [
+        "",
+        "import asyncio\nwhile True: await asyncio.sleep(0.02)",
+        "explorer.wait()",
+        "import time; time.sleep(1e4)",
+    ],
 )
 def test_an_interrupt_stops_the_run_whatever_the_kernel_does(page, manager, busy):
     show(page, ENDLESS)
     run(page, until="frames")
     request = page.submit(f"print('begun', flush=True)\n{busy}")
-    page.wait(lambda: page._printed.get(request)) if busy else page.output(request)
+    page.begin(request) if busy else page.output(request)
     page.said.clear()
     page.hear("frames")  # By now the cell waits, or the kernel is idle.
     manager.interrupt_kernel()

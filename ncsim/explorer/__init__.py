@@ -1,6 +1,5 @@
 """A Jupyter widget that simulates curves in the background. It needs the ``notebooks`` extra."""
 
-import asyncio
 import contextlib
 import html
 import itertools
@@ -82,6 +81,7 @@ class Explorer(widgets.VBox):
         ]
         self.run_button = self._button("Run", "play", self.start, button_style="primary")
         self.stop_button = self._button("Stop", "stop", self.stop)
+        jupyter.hear_at_once(self.stop_button, self.stop)
         self.clear_button = self._button("Clear", "eraser", self.clear)
         self.save_button = self._button(
             "Save", "save", self._save_once, tooltip="Save the figure and its data"
@@ -112,17 +112,10 @@ class Explorer(widgets.VBox):
             self._say("Stopping.")
             self._task.stop.set()
 
-    async def finished(self) -> campaign.Results:
-        """Return the curves once the run ends. In a cell, ``await explorer.finished()`` leaves Stop working."""
-        while self._task and not self._task.ended.is_set():
-            await asyncio.sleep(0.05)
-        return self.results
-
     def wait(self) -> campaign.Results:
-        """Block until the run ends, and return its curves. Only an interrupt can stop it meanwhile, and not Stop."""
+        """Block until the run ends, and return its curves. Stop works meanwhile, and so does an interrupt."""
         if self._task:
             try:
-                self.stop_button.disabled = True
                 self._task.ended.wait()
                 self._task.gone.wait()
             except KeyboardInterrupt:

@@ -1,6 +1,7 @@
-"""What the explorer needs of Jupyter's kernel: its interrupts, and knowing when a cell runs again."""
+"""What the explorer needs of Jupyter's kernel: interrupts, a click during a cell, and when a cell runs again."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,21 @@ _made: list[_Made] = []
 def request() -> dict[str, Any]:
     """Return the message that the kernel is handling, which is empty outside Jupyter."""
     return getattr(getattr(get_ipython(), "kernel", None), "get_parent", dict)()
+
+
+def hear_at_once(button: Any, action: Callable[[], object]) -> None:
+    """Act on a click as it arrives, since a running cell keeps it from the button's callbacks.
+
+    This borrows the hook by which ipykernel's receiving thread asks where to queue a widget's message.
+    """
+    if route := getattr(button.comm, "_reply_subshell_for", None):
+
+        def peek(data: dict[str, Any], default: object) -> object:
+            if data.get("content") == {"event": "click"}:
+                action()
+            return route(data, default)
+
+        button.comm._reply_subshell_for = peek
 
 
 def claim(new: Any, arguments: object) -> Any:
