@@ -102,9 +102,7 @@ class Explorer(widgets.VBox):
     def start(self) -> None:
         """Simulate, in the background, what the chosen curves still lack."""
         if not self._running:
-            self._set_running(True)
-            self._say("Running.")
-            self._begin(self._simulate, self._end_run)
+            self._begin(self._simulate, running=True)
 
     def stop(self) -> None:
         """Stop the run. It keeps its counts, and drops the unit of work in hand."""
@@ -161,26 +159,26 @@ class Explorer(widgets.VBox):
             raise InputError("choose a demapper")
         return self.controls.choice(demappers)
 
-    def _begin(self, work: Callable[[], str], end: Callable[[Task], None]) -> Task:
+    def _begin(self, work: Callable[[], str], running: bool) -> Task:
         if self._task:
             self._task.stop.set()
         task = self._task = Task(work, self._say, self._task)
-        task.start(end)
+        self._set_running(running)
+        self._say("Running." if running else "Preparing.")
+        task.start(self._end_run if running else self._end_look_up)
         return task
 
     def _refresh(self) -> None:
         """Draw the curves at hand, and look for stored ones in the background, since that tries the user's parts."""
         if not self._running:
-            self._set_running(False)
-            self._say("Preparing.")
-            task = self._begin(
-                self._look_up, lambda task: None if task.stop.is_set() else self._say(task.outcome)
-            )
+            task = self._begin(self._look_up, running=False)
             self._draw()
-            if (
-                jupyter.request().get("msg_type") != "comm_msg"
-            ):  # Code, unlike a click, goes on to read the results.
+            if not jupyter.is_clicked():  # Code goes on to read the results.
                 task.ended.wait()
+
+    def _end_look_up(self, task: Task) -> None:
+        if not task.stop.is_set():
+            self._say(task.outcome)
 
     def _look_up(self) -> str:
         try:

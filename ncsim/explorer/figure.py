@@ -47,7 +47,8 @@ class Figure:
         if (content, limits) == self.content:
             return
         self._results, self._axis, self._limits, self._levels = results, axis, False, {}
-        with own_style(), notices.collecting() as notes:
+        # Stop must not leave it half drawn.
+        with own_style(), notices.collecting() as notes, stopping.attended(lambda doing: None):
             ax, self.lacks_limits = None, limits
             with stopping.if_quick():
                 try:

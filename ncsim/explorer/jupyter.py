@@ -20,9 +20,14 @@ class _Made:
 _made: list[_Made] = []
 
 
-def request() -> dict[str, Any]:
+def _request() -> dict[str, Any]:
     """Return the message that the kernel is handling, which is empty outside Jupyter."""
     return getattr(getattr(get_ipython(), "kernel", None), "get_parent", dict)()
+
+
+def is_clicked() -> bool:
+    """Return whether the kernel is handling a widget's message, and no cell."""
+    return _request().get("msg_type") == "comm_msg"
 
 
 def hear_at_once(button: Any, action: Callable[[], object]) -> None:
@@ -45,7 +50,7 @@ def claim(new: Any, arguments: object) -> Any:
 
     The cell's output is replaced, so the runs of its other explorers would go on unseen: they stop.
     """
-    if (message := request()).get("msg_type") != "execute_request":
+    if (message := _request()).get("msg_type") != "execute_request":
         return new
     # The kernel puts this handler back after each message. Its own ignores an interrupt while no cell runs.
     get_ipython().kernel.saved_sigint_handler = _stop_all
