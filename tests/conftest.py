@@ -46,6 +46,7 @@ ORDER = [
     "test_saving",
     "test_docs",
     "test_notebooks",
+    "test_explorer_in_jupyter",
     "test_paper",
     "test_modes",
     "demappers",

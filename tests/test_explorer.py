@@ -317,6 +317,18 @@ def test_a_removed_curve_is_not_measured_again_and_run_brings_it_back_at_once(ex
     assert len(explorer.frames) == before + 120
 
 
+@pytest.mark.usefixtures("pictures")
+def test_a_removed_curve_of_a_sweep_stays_away_when_a_metric_gives_it_more_points():
+    explorer = Explorer(
+        ["mmse-sia"], sweep={"seed": [0, 1]}, users=1, bits=2, code="none", snr="30,40", max_frames=2
+    )
+    assert len(run(explorer)) == 2
+    assert "MMSE-SIA, seed=1 ends at an SNR of 30 dB" in explorer.status.value
+    explorer.remove("MMSE-SIA, seed=0")
+    explorer.controls["antennas"].value, explorer.controls["metric"].value = 3, "gmi"
+    assert set(map(tuple, run(explorer)[["antennas", "seed"]].values)) == {(4, 1), (3, 0), (3, 1)}
+
+
 def test_progress_counts_the_frames_points_and_curves_that_are_left(explorer):
     said = []
     explorer.status.observe(lambda change: said.append(change.new), "value")

@@ -31,6 +31,7 @@ class Kept:
         self._choices: list[tuple[Choice, list[str]]] = []  # Each with the systems of its curves.
         self._curves: dict[str, MeasuredCurve] = {}
         self._hidden: set[tuple[str, float]] = set()
+        self._removed: set[str] = set()
 
     def work(self, choice: Choice) -> tuple[campaign.Experiment, campaign.Store | Path]:
         """Return a choice's experiment, and where its counts are."""
@@ -60,9 +61,9 @@ class Kept:
         self._choices = [kept for kept in self._choices if not _alike(kept[0], choice)] + [(choice, systems)]
         self._curves = self._curves | {curve.info.key: curve for curve in results.curves}
         for system, curve, wish in zip(systems, results.curves, asked.curves if asked else (), strict=False):
-            self._hidden -= {
-                (system, snr) for snr in (curve.points if wish.budget.sought else wish.budget.snr_db)
-            }
+            snrs = curve.points if wish.budget.sought else wish.budget.snr_db
+            self._hidden -= {(system, snr) for snr in snrs}
+            self._removed.discard(system)
 
     def look_up(self, choice: Choice) -> None:
         """Read the counts of the kept choices again, and keep this one too if it has counts to show."""
@@ -83,15 +84,15 @@ class Kept:
         """Take these curves off the plot, whatever else they measure, and forget the choices that have none left."""
         systems = {_system(curve.info) for curve in curves}
         twins = [(system, c) for c in self._curves.values() if (system := _system(c.info)) in systems]
+        self._removed |= systems
         self._hidden |= {(system, snr) for system, curve in twins for snr in curve.points}
         shown = {_system(curve.info) for curve in self.results("").curves}
         self._choices = [kept for kept in self._choices if shown.intersection(kept[1])]
 
     def _visible(self, curve: MeasuredCurve) -> MeasuredCurve:
         system = _system(curve.info)
-        return replace(
-            curve, points={x: p for x, p in curve.points.items() if (system, x) not in self._hidden}
-        )
+        points = {snr: tally for snr, tally in curve.points.items() if (system, snr) not in self._hidden}
+        return replace(curve, points={} if system in self._removed else points)
 
     def results(self, metric: str, complete: bool = True) -> campaign.Results:
         """Return the curves. Of those that differ only in what else they measure, it takes the best for this metric."""

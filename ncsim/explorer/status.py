@@ -27,7 +27,7 @@ def progress(event: campaign.Progress) -> str:
 def early_ends(experiment: campaign.Experiment, results: campaign.Results) -> list[str]:
     """Say why each finished curve that lacks some of its points has ended."""
     said = []
-    for asked, curve in zip(experiment.curves, results.curves, strict=True):
+    for asked, curve, label in zip(experiment.curves, results.curves, results.labels, strict=True):
         wanted = () if asked.budget.sought else asked.budget.snr_db
         reached = [*itertools.takewhile(curve.points.__contains__, wanted)]
         if len(reached) < len(wanted):
@@ -35,7 +35,7 @@ def early_ends(experiment: campaign.Experiment, results: campaign.Results) -> li
             last = clean[0] if clean else reached[-1]
             frames = _count(curve.points[last].frames, "frame")
             why = f"it has no errors in {frames}" if clean else "it is under the target error rate"
-            said.append(f"{curve.info.demapper_label} ends at {_place(asked.info, last)}, where {why}.")
+            said.append(f"{label} ends at {_place(asked.info, last)}, where {why}.")
     return said
 
 
