@@ -13,6 +13,15 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parent.parent
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+# As in conftest: few collections, and no drawing of a result folder's files, which no notebook shows.
+SETUP = """
+import gc, os
+from ncsim.campaign.reporting import plots
+gc.set_threshold(50_000, 20, 100)
+plots.pictures = lambda chart, kinds, width: dict.fromkeys(kinds, b"")
+os.chdir({folder!r})
+%reset -f
+"""
 
 
 def pictures(notebook):
@@ -38,7 +47,7 @@ def test_a_notebook_runs_and_holds_its_pictures(path, tmp_path, jupyter):
     saved = pictures(notebook)
     (parameters,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     parameters.source = parameters.metadata["small_budget"]
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import os\nos.chdir({str(tmp_path)!r})\n%reset -f"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP.format(folder=str(tmp_path))))
     client = NotebookClient(notebook, km=jupyter, timeout=600)
     try:
         client.execute()
