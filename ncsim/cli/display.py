@@ -159,7 +159,7 @@ class LiveProgress:
             self._bars.stop()
 
     def __call__(self, event: Progress) -> None:
-        info, budget, tally = event.curve.info, event.curve.budget, event.tally
+        info, tally = event.curve.info, event.tally
         if info.key not in self._labels:  # A user's part has taken the version that the folder knows.
             results = event.results()
             self._labels = {
@@ -179,13 +179,10 @@ class LiveProgress:
             self._bars.remove_task(self._tasks.pop(""))
         if info.key not in self._tasks:
             self._tasks[info.key] = self._bars.add_task(self._labels[info.key], total=1, status="")
-        share = max(
-            tally.frames / (tally.goal if budget.sought else budget.max_frames), errors / budget.target_errors
-        )
         task = self._tasks[info.key]
         self._bars.update(
             task,
-            completed=min(share, 0.999),
+            completed=min(event.share, 0.999),
             status=status.replace("packet ", ""),
             visible=not event.curve_done,
         )

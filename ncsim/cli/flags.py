@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ncsim.campaign.describing.experiment import Experiment
+from ncsim.cli import option
 
 #: The flags whose lists add up when they are repeated, and those that take one item each time.
 LISTS, _ITEMS = ("demapper", "snr", "ebno", "metrics"), ("sweep", "assume")
@@ -34,9 +35,8 @@ def _flags(names: Iterable[str]) -> Iterator[inspect.Parameter]:
                 if field.default in (None, ()) or "Default" in str(field.description)
                 else f" Default: {field.default}."
             )
-            option = typer.Option(
-                help=f"{field.description}{default}", metavar=extra["metavar"], rich_help_panel=extra["panel"]
-            )
             kind = list[str] | None if name in LISTS + _ITEMS else str | None
-            annotation = Annotated[kind, option]
+            annotation = Annotated[
+                kind, option(extra["metavar"], f"{field.description}{default}", extra["panel"])
+            ]
             yield inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

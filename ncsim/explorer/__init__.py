@@ -233,10 +233,11 @@ class Explorer(widgets.VBox):
         """Draw from a task, which has the time to compute the limits."""
         stopping.checkpoint()
         self._draw(complete)
-        for curve in self.results.curves if self._figure.lacks_limits else ():
-            with contextlib.suppress(InputError):
-                limits_of(curve.info)
-        self._draw(complete)
+        if self._figure.lacks_limits:
+            for curve in self.results.curves:
+                with contextlib.suppress(InputError):
+                    limits_of(curve.info)
+            self._draw(complete)
 
     def _draw(self, complete: bool = True) -> None:
         with self._figure.lock:

@@ -39,7 +39,7 @@ _OPTIONAL: dict[str, tuple[str, Sequence[object]]] = {
 }
 _QUESTION = ("snr", "ebno", "axis", "max_frames", "metric", "find", "limits")
 # What a system is known without. Most of these need a code.
-_OF_A_RUN = (
+_BEYOND_THE_SYSTEM = (
     "metric",
     "metrics",
     "limits",
@@ -200,10 +200,10 @@ class Controls(dict[str, widgets.Widget]):
             del values["max_frames"], defaults["target_errors"]
         if not self._stored and values["code"] in list(having("decoder")):
             defaults["decoder"] = "compiled"
-        unused = () if values["find"] else ("find", "within")
-        given = {
-            name: value for name, value in (defaults | self._fixed | values).items() if name not in unused
-        }
+        given = defaults | self._fixed | values
+        if not values["find"]:
+            del given["find"]
+            given.pop("within", None)
         experiment = campaign.Experiment(**given)
         if values["find"] or values.keys() & _AXES:
             return experiment
@@ -244,7 +244,7 @@ def _supplied(settings: dict[str, Any], demappers: Sequence[object]) -> dict[str
     given = [settings.get(name, "") for name in ("constellation", "correlation", "channel")]
     if not built and all(isinstance(value, str | type | os.PathLike) for value in given):
         return {}
-    system = {name: value for name, value in settings.items() if name not in _OF_A_RUN}
+    system = {name: value for name, value in settings.items() if name not in _BEYOND_THE_SYSTEM}
     job = campaign.Experiment(**{"code": "none"} | system, demapper=built[:1] or "genie").curves[0].job
     scenario, bits = job.info.scenario, job.info.scenario["user_bits"]
     found = {name: scenario[name] for name in ("users", "coherence_time", "antennas", "fading")}

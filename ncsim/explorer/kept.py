@@ -42,7 +42,7 @@ class Kept:
 
     def to_run(self, choice: Choice) -> list[Choice]:
         """Return the choice, and if it has a metric to measure, the other curves on show with that metric."""
-        every, shown = [choice], {_system(curve.info) for curve in self.results("").curves}
+        every, shown = [choice], self._shown()
         for kept, systems in self._choices if choice["metric"] else ():
             demappers = kept["demapper"]
             if len(demappers) == len(systems):  # A sweep gives a demapper several curves.
@@ -86,8 +86,11 @@ class Kept:
         twins = [(system, c) for c in self._curves.values() if (system := _system(c.info)) in systems]
         self._removed |= systems
         self._hidden |= {(system, snr) for system, curve in twins for snr in curve.points}
-        shown = {_system(curve.info) for curve in self.results("").curves}
+        shown = self._shown()
         self._choices = [kept for kept in self._choices if shown.intersection(kept[1])]
+
+    def _shown(self) -> set[str]:
+        return {_system(curve.info) for curve in self._curves.values() if self._visible(curve).points}
 
     def _visible(self, curve: MeasuredCurve) -> MeasuredCurve:
         system = _system(curve.info)

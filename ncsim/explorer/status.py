@@ -1,7 +1,6 @@
 """The sentences of the explorer's status line."""
 
 import itertools
-import math
 
 from ncsim import campaign
 from ncsim.campaign.describing.curves import CurveInfo
@@ -16,9 +15,7 @@ def progress(event: campaign.Progress) -> str:
     curves = f"{_count(event.curves_left, 'curve')} left."
     if budget.sought:
         return f"{where} frames. Searching until the interval is within {budget.sought.within:g} dB; {curves}"
-    errors, later = tally.errors("packet").total, sum(snr > event.snr_db for snr in budget.snr_db)
-    frames = min(budget.max_frames, tally.frames * budget.target_errors / errors if errors else math.inf)
-    seconds = (frames / tally.frames - 1) * tally.seconds
+    seconds, later = (1 / event.share - 1) * tally.seconds, sum(snr > event.snr_db for snr in budget.snr_db)
     wait = f", and roughly {notices.duration(seconds)} to go there" if seconds > 2 else ""
     points = _count(0 if event.curve_done else later, "more point")
     return f"{where} of at most {budget.max_frames} frames{wait}. Up to {points} on this curve; {curves}"

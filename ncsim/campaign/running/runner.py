@@ -47,6 +47,13 @@ class Progress:
     results: Callable[[], Results]
     curves_left: int = 0
 
+    @property
+    def share(self) -> float:
+        """How much of the point's budget is spent, in frames or in errors; in a search, of its present step."""
+        tally, budget = self.tally, self.curve.budget
+        frames = tally.goal if budget.sought else budget.max_frames
+        return max(tally.frames / frames, tally.errors("packet").total / budget.target_errors)
+
 
 def run(
     experiment: "Experiment | Link | Mapping[str, Link]",
